@@ -1,0 +1,102 @@
+"""Threads for one call. Work is cut the same way for any thread count, so results agree."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, Self
+
+from threadpoolctl import threadpool_limits
+
+Task = Callable[[], Any]
+
+
+def blocks(function: Callable[..., Any], n: int, size: int, *arguments: Any) -> list[Task]:
+    """Return tasks that call ``function(start, stop, *arguments)`` over ``range(n)``."""
+    return [partial(function, at, min(at + size, n), *arguments) for at in range(0, n, size)]
+
+
+class Workers:
+    """A pool that lives for one ``with`` block, so that none is inherited by a fork.
+
+    Inside the block BLAS keeps to one thread: its idle threads would spin against ours, and its
+    rounding depends on their number.
+    """
+
+    def __init__(self, n_threads: int = 1) -> None:
+        self.n_threads = n_threads
+        self._pool = ThreadPoolExecutor(max(1, n_threads - 1), thread_name_prefix="bctsne")
+        self._exits = ExitStack()
+
+    def __enter__(self) -> Self:
+        self._exits.enter_context(blas_threads(1))
+        self._exits.enter_context(self._pool)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exits.close()
+
+    def run(self, tasks: Sequence[Task]) -> list[Any]:
+        """Run `tasks`, on the calling thread too, and return their results in order."""
+        results: list[Any] = [None] * len(tasks)
+        waiting = deque(enumerate(tasks))
+
+        def work() -> None:
+            while True:
+                try:
+                    position, task = waiting.popleft()
+                except IndexError:
+                    return
+                results[position] = task()
+
+        try:
+            helpers = [self._pool.submit(work) for _ in range(min(self.n_threads, len(tasks)) - 1)]
+            work()
+        finally:
+            waiting.clear()  # after Ctrl-C, helpers finish only the task in hand
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return results
+
+    def over(self, function: Callable[..., Any], n: int, size: int, *arguments: Any) -> list[Any]:
+        """Run ``function(start, stop, *arguments)`` over ``range(n)`` in blocks of `size`."""
+        return self.run(blocks(function, n, size, *arguments))
+
+
+class _BlasLimit:
+    """BLAS has one limit per process, so overlapping calls share it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._lock = threading.Lock()
+        self._requests: list[int] = []
+        self._restore = ExitStack()
+
+    def _apply(self) -> None:
+        if self._requests:
+            self._restore.enter_context(threadpool_limits(min(self._requests), user_api="blas"))
+        else:
+            self._restore.close()
+
+    @contextmanager
+    def __call__(self, n_threads: int) -> Iterator[None]:
+        try:
+            with self._lock:
+                self._requests.append(n_threads)
+                self._apply()
+            yield
+        finally:
+            with self._lock:
+                self._requests.remove(n_threads)
+                self._apply()
+
+
+blas_threads = _BlasLimit()
+if hasattr(os, "register_at_fork"):  # another thread may hold the lock at the fork
+    os.register_at_fork(after_in_child=blas_threads.forget)

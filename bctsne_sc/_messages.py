@@ -1,0 +1,58 @@
+"""Warnings, log lines and the progress bar."""
+
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from types import FrameType
+
+from scanpy import logging
+
+
+def warn(message: str) -> None:
+    """Issue a `UserWarning` that points at the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first few `names`, and count the rest."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Log a stage and its duration at scanpy's "info" verbosity."""
+    start = logging.info(name)
+    yield
+    logging.info("    finished", time=start)
+
+
+@contextmanager
+def progress_bar(total: int, *, show: bool | None) -> Iterator[Callable[[], object]]:
+    """Yield a function that advances a bar. By default it shows in terminals and notebooks."""
+    in_notebook = "ipykernel" in sys.modules
+    if show is None:
+        show = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    if not show:
+        yield lambda: None
+        return
+    if in_notebook and find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm  # type: ignore[assignment]
+
+    class Bar(tqdm):
+        # By default tqdm leaves a thread behind, and fixes multiprocessing's start method.
+        monitor_interval = 0
+        _lock = threading.RLock()
+
+    with Bar(total=total, desc="t-SNE", unit="step", leave=False) as bar:
+        yield bar.update

@@ -1,0 +1,43 @@
+"""Lloyd's algorithm on the distance kernel."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.cluster import kmeans_plusplus
+
+from .._compute.workers import Workers
+from .scan import nearest
+
+
+def assign(
+    points: NDArray[np.float32], centres: NDArray[np.float32], workers: Workers
+) -> NDArray[np.int64]:
+    """Return the number of each point's nearest centre."""
+    return nearest(points, centres, 1, workers)[0][:, 0].astype(np.int64)
+
+
+def kmeans(
+    points: NDArray[np.float32],
+    n_centres: int,
+    rng: np.random.Generator,
+    workers: Workers,
+    *,
+    n_rounds: int = 4,
+    per_centre: int = 40,
+    seek_rare: bool = False,
+) -> NDArray[np.float32]:
+    """Return at most `n_centres` rough centres, fitted to `per_centre` sampled points each.
+
+    Centres start at random points, which gives clusters of even size. With `seek_rare` they start
+    by k-means++, which gives small, distant groups a centre of their own.
+    """
+    sample = points[rng.choice(len(points), min(len(points), per_centre * n_centres), False)]
+    centres = sample[:n_centres]
+    if seek_rare:
+        centres, _ = kmeans_plusplus(sample, n_centres, random_state=int(rng.integers(2**31)))
+    for _ in range(n_rounds):
+        labels = assign(sample, centres, workers)
+        members = sparse.csr_array((np.ones(len(sample)), (labels, np.arange(len(sample)))))
+        sizes = np.bincount(labels)
+        centres = ((members @ sample)[sizes > 0] / sizes[sizes > 0, None]).astype(np.float32)
+    return centres

@@ -1,0 +1,31 @@
+"""Neighbours under the distance that the user chose."""
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.neighbors import NearestNeighbors
+
+from .._compute.workers import Workers
+from .graph import Graph, neighbor_graph, standardise
+
+METRICS = ("euclidean", "cosine", "correlation", "manhattan", "chebyshev")
+
+
+def graph_for_metric(
+    values: NDArray[np.floating], k: int, metric: str, rng: np.random.Generator, workers: Workers
+) -> Graph:
+    """Find `k` neighbours per cell.
+
+    Cosine and correlation are Euclidean distances between rows scaled to length 1, so the
+    affinities fall off as exp(-beta (1 - cos)). The others use scikit-learn's exact search.
+    """
+    if metric in {"cosine", "correlation"}:
+        values = values.astype(np.float64)
+        if metric == "correlation":
+            values -= values.mean(axis=1, keepdims=True)
+        lengths = np.linalg.norm(values, axis=1, keepdims=True)
+        values /= np.where(lengths > 0, lengths, 1)
+    elif metric != "euclidean":
+        search = NearestNeighbors(n_neighbors=k, metric=metric, n_jobs=workers.n_threads)
+        distances, indices = search.fit(standardise(values)).kneighbors()
+        return Graph(np.arange(len(values)), indices.astype(np.uint32), np.float32(distances**2))
+    return neighbor_graph(standardise(values), k, rng, workers)

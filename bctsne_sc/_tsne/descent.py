@@ -1,0 +1,170 @@
+"""Projected gradient descent with momentum and per-coordinate gains."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._compute.jit import kernel
+from .._compute.workers import Workers, blocks
+from .affinities import Affinities, strongest
+from .attraction import attract, edge_divergence
+from .exact import ExactRepulsion
+from .grid import GridRepulsion
+from .settings import PRESETS, Method, Settings
+from .tree import TreeRepulsion
+
+#: Moves a cells x 2 plane of the map back into the constraint, in place.
+Project = Callable[[NDArray[np.float32]], None]
+
+_KL_EVERY = 25
+_CELLS_PER_TASK = 2048
+
+
+class Repulsion(Protocol):
+    """A way to sum the repulsion: a serial part that overlaps the attraction, then the rest."""
+
+    def prepare(self, planes: NDArray[np.float32]) -> None: ...
+    def finish(self, forces: NDArray[np.float32], workers: Workers) -> float: ...
+
+
+REPULSIONS: dict[Method, Callable[[], Repulsion]] = {
+    "exact": ExactRepulsion,
+    "fft": GridRepulsion,
+    "tree": TreeRepulsion,
+}
+
+
+class Map(NamedTuple):
+    """A finished map, with the unexaggerated KL divergence after some of the iterations."""
+
+    coordinates: NDArray[np.float32]
+    kl_iteration: NDArray[np.int64]
+    kl_divergence: NDArray[np.float64]
+
+
+class Objective:
+    """The KL divergence at `planes`. A quarter of its gradient is pull - push / normaliser."""
+
+    def __init__(
+        self, affinities: Affinities, planes: NDArray[np.float32], method: Method, workers: Workers
+    ) -> None:
+        self.pull, self.push = np.zeros_like(planes), np.zeros_like(planes)
+        self.normaliser = math.nan
+        self._repulsion, self._workers = REPULSIONS[method](), workers
+        self._planes = planes
+        self._divergence = blocks(
+            edge_divergence, planes.shape[1], _CELLS_PER_TASK, *affinities, planes
+        )
+        self.attract_along(affinities)
+        # Waking a thread costs more than it saves on so few edges.
+        self._overlap = workers if planes.shape[1] > _CELLS_PER_TASK else Workers(1)
+
+    def attract_along(self, edges: Affinities) -> None:
+        """Choose the edges that pull. The divergence is always that of the full affinities."""
+        planes = self._planes
+        pulls = blocks(attract, planes.shape[1], _CELLS_PER_TASK, *edges, planes, self.pull)
+        self._forces = [partial(self._repulsion.prepare, planes), *pulls]
+
+    def update(self) -> None:
+        """Compute the forces and the normaliser for the present positions."""
+        self._overlap.run(self._forces)
+        self.normaliser = self._repulsion.finish(self.push, self._workers)
+
+    def divergence(self) -> float:
+        """Return the KL divergence at the last `update`."""
+        return sum(self._workers.run(self._divergence)) + math.log(self.normaliser)
+
+
+def to_planes(coordinates: NDArray[np.floating]) -> NDArray[np.float32]:
+    """Lay a cells x components map out as the kernels want it."""
+    n, n_components = coordinates.shape
+    planes = np.zeros((-(-n_components // 2), n, 2), np.float32)
+    for axis in range(n_components):
+        planes[axis // 2, :, axis % 2] = coordinates[:, axis]
+    return planes
+
+
+def from_planes(planes: NDArray[np.float32], n_components: int) -> NDArray[np.float32]:
+    """Undo `to_planes`."""
+    return np.hstack(list(planes))[:, :n_components]
+
+
+def descend(
+    affinities: Affinities,
+    start: NDArray[np.floating],
+    settings: Settings,
+    project: Project,
+    workers: Workers,
+    tick: Callable[[], object],
+) -> Map:
+    """Minimise the KL divergence from `start`, projecting first and after every step."""
+    n, preset = len(start), PRESETS[settings.preset]
+    planes = to_planes(start)
+    objective = Objective(affinities, planes, settings.method, workers)
+    if settings.n_draft():
+        objective.attract_along(strongest(affinities))
+    velocity, gains = np.zeros_like(planes), np.ones_like(planes)
+    flat = [a.reshape(-1) for a in (objective.pull, objective.push, gains, velocity, planes)]
+    trace: dict[int, float] = {}
+
+    def settle(iteration: int) -> None:
+        for plane in planes:
+            project(plane)
+        if not np.abs(planes).max() < 1e9:
+            msg = "The map diverged. Lower `learning_rate`, or leave it at its default."
+            raise FloatingPointError(msg)
+        if iteration == settings.n_draft():
+            objective.attract_along(affinities)
+        objective.update()
+        if iteration % _KL_EVERY == 0 or iteration == settings.n_iter:
+            trace[iteration] = objective.divergence()
+
+    iteration = 0
+    settle(iteration)
+    for phase in settings.phases(n):
+        if preset.restart:
+            velocity[:], gains[:] = 0, 1
+        for _ in range(phase.n_iter):
+            rates = (
+                phase.exaggeration,
+                1 / objective.normaliser,
+                phase.momentum,
+                phase.learning_rate,
+            )
+            workers.over(_step, planes.size, 1 << 18, *flat, *np.float32([*rates, preset.max_step]))
+            iteration += 1
+            settle(iteration)
+            tick()
+    coordinates = from_planes(planes, start.shape[1])
+    return Map(coordinates, np.array(list(trace)), np.array(list(trace.values())))
+
+
+@kernel
+def _step(
+    start: int,
+    stop: int,
+    pull: NDArray[np.float32],
+    push: NDArray[np.float32],
+    gains: NDArray[np.float32],
+    velocity: NDArray[np.float32],
+    positions: NDArray[np.float32],
+    exaggeration: float,
+    push_scale: float,
+    momentum: float,
+    learning_rate: float,
+    max_step: float,
+) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):  # unsigned, so that the loop vectorises
+        gradient = exaggeration * pull[i] - push_scale * push[i]
+        # Jacobs's rule: speed up while the descent keeps its direction.
+        gain = (
+            gains[i] * np.float32(0.8) if gradient * velocity[i] > 0 else gains[i] + np.float32(0.2)
+        )
+        gains[i] = max(gain, np.float32(0.01))
+        step = momentum * velocity[i] - learning_rate * gains[i] * gradient
+        velocity[i] = min(max(step, -max_step), max_step)
+        positions[i] += velocity[i]

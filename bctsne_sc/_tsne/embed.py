@@ -1,0 +1,66 @@
+"""The stages of t-SNE, in order."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._compute.workers import Workers
+from .._messages import progress_bar, stage
+from .._neighbors.graph import tame
+from .._neighbors.metrics import graph_for_metric
+from .affinities import calibrate, symmetrise
+from .descent import Map, Project, descend
+from .settings import Settings
+
+#: Given the order in which the engine holds the cells, returns the projection for that order.
+Projector = Callable[[NDArray[np.int64], Workers], Project]
+
+_START_SCALE = 1e-4
+
+
+def embed(
+    values: NDArray[np.floating],
+    settings: Settings,
+    projector: Projector,
+    rng: np.random.Generator,
+    workers: Workers,
+    *,
+    progress: bool | None,
+) -> Map:
+    """Draw the map of `values`, under the constraint that `projector` enforces."""
+    with stage("finding neighbours"):
+        start = _start(values, settings, rng)
+        k = settings.n_neighbors(len(values))
+        order, indices, distances = graph_for_metric(values, k, settings.metric, rng, workers)
+    with stage("calibrating affinities"):
+        calibrate(distances, settings.perplexity, workers)
+        affinities = symmetrise(indices, distances, workers)
+        del indices, distances
+    with (
+        stage(f"optimising the map ({settings.method} repulsion)"),
+        progress_bar(settings.n_iter, show=progress) as tick,
+    ):
+        result = descend(
+            affinities, start[order], settings, projector(order, workers), workers, tick
+        )
+    return result._replace(coordinates=result.coordinates[np.argsort(order)])
+
+
+def _start(
+    values: NDArray[np.floating], settings: Settings, rng: np.random.Generator
+) -> NDArray[np.float64]:
+    if not isinstance(settings.init, str):
+        return settings.init - settings.init.mean(axis=0)
+    noise = rng.normal(scale=_START_SCALE, size=(len(values), settings.n_components))
+    if settings.init == "random":
+        return noise
+    points = tame(values)
+    points -= points.mean(axis=0, dtype=np.float64)
+    axes = np.linalg.eigh((points.T @ points).astype(np.float64))[1][:, ::-1]
+    axes = axes[:, : settings.n_components]
+    axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
+    scores = points @ axes.astype(np.float32)
+    start = noise / 100  # separates identical cells, and fills axes that the input lacks
+    start[:, : scores.shape[1]] += scores * (_START_SCALE / scores[:, 0].std())
+    return start

@@ -1,0 +1,181 @@
+"""Barnes-Hut repulsion on a balanced k-d tree, for maps of one to three dimensions.
+
+A node that is far from a leaf acts on that leaf's cells as one mass, and the 16 cells of a leaf
+share one walk of the tree. Splitting by count, not position, bounds the depth, so duplicate rows
+and outliers cost nothing extra.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._compute.jit import inlined, kernel
+from .._compute.simd import LANES
+from .._compute.workers import Workers
+from .exact import as_bodies, repel
+
+#: A node acts as one mass where its diagonal is under this share of its distance.
+_OPENING = 0.6
+#: Boxes are measured anew at every step, so an old order costs time but not accuracy.
+_STEPS_PER_SORT = 8
+
+
+class TreeRepulsion:
+    """Nodes are numbered as in a heap: the root is 1, and node i has children 2i and 2i + 1."""
+
+    def __init__(self) -> None:
+        self._steps = 0
+
+    def prepare(self, planes: NDArray[np.float32]) -> None:
+        """Do the serial part of the work."""
+        bodies = as_bodies(planes)
+        n_leaves = 1 << (-(-len(bodies) // LANES) - 1).bit_length()
+        if self._steps % _STEPS_PER_SORT == 0:
+            self._cells = np.arange(len(bodies))
+            self._spans = np.zeros((2 * n_leaves, 2), np.int64)
+            _sort(bodies.copy(), self._cells, self._spans)
+        self._steps += 1
+        self._bodies = bodies.take(self._cells, axis=0)
+        self._masses = np.zeros((2 * n_leaves, 4), np.float32)
+        self._boxes = np.empty((2 * n_leaves, 2, 3), np.float32)
+        _measure(self._bodies, self._spans, self._masses, self._boxes)
+
+    def finish(self, forces: NDArray[np.float32], workers: Workers) -> float:
+        """Write sum_j (y_i - y_j) / (1 + d²)² to `forces`; return the sum of 1 / (1 + d²)."""
+        tree = self._bodies, self._cells, self._spans, self._masses, self._boxes
+
+        def walk(start: int, stop: int) -> float:
+            scratch = np.empty_like(self._bodies), np.zeros((4, LANES), np.float32)
+            return _walk(start, stop, *tree, forces, *scratch)
+
+        return sum(workers.over(walk, len(self._spans) // 2, 128))
+
+
+@kernel
+def _sort(bodies: NDArray[np.float32], cells: NDArray[np.int64], spans: NDArray[np.int64]) -> None:
+    """Halve each node's span of `cells` along its widest axis, at a multiple of 16."""
+    spans[1, 1] = len(cells)
+    for node in range(1, len(spans) // 2):
+        start, stop = spans[node, 0], spans[node, 1]
+        middle = min(stop, start + LANES * ((stop - start + 2 * LANES - 1) // (2 * LANES)))
+        spans[2 * node, 0], spans[2 * node, 1] = start, middle
+        spans[2 * node + 1, 0], spans[2 * node + 1, 1] = middle, stop
+        if middle < stop:
+            widest, width = 0, -1.0
+            for axis in range(3):
+                low, high = _extent(bodies, start, stop, axis)
+                if high - low > width:
+                    widest, width = axis, high - low
+            _select(bodies, cells, start, stop - 1, middle, widest)
+
+
+@inlined
+def _extent(bodies: NDArray[np.float32], start: int, stop: int, axis: int) -> tuple[float, float]:
+    low, high = np.inf, -np.inf
+    for i in range(start, stop):
+        low, high = min(low, bodies[i, axis]), max(high, bodies[i, axis])
+    return low, high
+
+
+@inlined
+def _select(
+    bodies: NDArray[np.float32], cells: NDArray[np.int64], low: int, high: int, at: int, axis: int
+) -> None:
+    """Put the smaller bodies before `at` (Hoare's selection, which stays linear on ties)."""
+    while low < high:
+        pivot, left, right = bodies[at, axis], low, high
+        while left <= right:
+            while bodies[left, axis] < pivot:
+                left += 1
+            while bodies[right, axis] > pivot:
+                right -= 1
+            if left <= right:
+                cells[left], cells[right] = cells[right], cells[left]
+                for c in range(3):
+                    bodies[left, c], bodies[right, c] = bodies[right, c], bodies[left, c]
+                left, right = left + 1, right - 1
+        if right < at:
+            low = left
+        if at < left:
+            high = right
+
+
+@kernel
+def _measure(
+    bodies: NDArray[np.float32],
+    spans: NDArray[np.int64],
+    masses: NDArray[np.float32],
+    boxes: NDArray[np.float32],
+) -> None:
+    """Find each node's bounding box, centre of mass and mass, from the leaves up."""
+    for node in range(len(spans) - 1, 0, -1):
+        start, stop = spans[node, 0], spans[node, 1]
+        masses[node, 3] = stop - start
+        left, right = 2 * node, 2 * node + 1
+        for axis in range(3):
+            moment = 0.0
+            if left >= len(spans):
+                low, high = _extent(bodies, start, stop, axis)
+                for i in range(start, stop):
+                    moment += bodies[i, axis]
+            else:
+                low = min(boxes[left, 0, axis], boxes[right, 0, axis])
+                high = max(boxes[left, 1, axis], boxes[right, 1, axis])
+                moment = (
+                    masses[left, axis] * masses[left, 3] + masses[right, axis] * masses[right, 3]
+                )
+            boxes[node, 0, axis], boxes[node, 1, axis] = low, high
+            masses[node, axis] = moment / max(1, stop - start)
+
+
+@kernel
+def _walk(
+    start: int,
+    stop: int,
+    bodies: NDArray[np.float32],
+    cells: NDArray[np.int64],
+    spans: NDArray[np.int64],
+    masses: NDArray[np.float32],
+    boxes: NDArray[np.float32],
+    forces: NDArray[np.float32],
+    sources: NDArray[np.float32],
+    lanes: NDArray[np.float32],
+) -> float:
+    """List what acts on each of the leaves `start` to `stop`, and sum it."""
+    n_leaves = len(spans) // 2
+    normaliser = 0.0
+    for leaf in range(n_leaves + start, n_leaves + stop):
+        if masses[leaf, 3] == 0:
+            continue
+        count, node = 0, 1
+        while node > 0:
+            if masses[node, 3] == 0:
+                pass
+            elif _is_far(node, leaf, masses, boxes):
+                for c in range(4):
+                    sources[count, c] = masses[node, c]
+                count += 1
+            elif node < n_leaves:
+                node *= 2
+                continue
+            else:
+                for i in range(spans[node, 0], spans[node, 1]):
+                    for c in range(4):
+                        sources[count, c] = bodies[i, c]
+                    count += 1
+            while node % 2 == 1:  # climb out of finished subtrees
+                node //= 2
+            node += node > 0
+        first, last = spans[leaf, 0], spans[leaf, 1]
+        normaliser += repel(first, last, bodies, cells, sources[:count], forces, lanes)
+    return normaliser
+
+
+@inlined
+def _is_far(node: int, leaf: int, masses: NDArray[np.float32], boxes: NDArray[np.float32]) -> bool:
+    diagonal = 0.0
+    distance = 0.01  # the kernel is flat at its centre, so a tiny node is one mass at any range
+    for axis in range(3):
+        centre = masses[node, axis]
+        diagonal += (boxes[node, 1, axis] - boxes[node, 0, axis]) ** 2
+        distance += max(boxes[leaf, 0, axis] - centre, centre - boxes[leaf, 1, axis], 0.0) ** 2
+    return diagonal < _OPENING**2 * distance
