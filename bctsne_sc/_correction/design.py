@@ -1,0 +1,84 @@
+"""The columns that describe cells, and their sparse design matrices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+
+class Factor(NamedTuple):
+    """A categorical column. Levels are numbered as they first appear, so names do not matter."""
+
+    name: str
+    codes: NDArray[np.int64]  #: -1 for an unlabelled cell
+    levels: list[str]
+
+    @property
+    def sizes(self) -> NDArray[np.int64]:
+        """The number of cells in each level."""
+        return np.bincount(self.codes[self.codes >= 0], minlength=len(self.levels))
+
+
+def one_hot(codes: NDArray[np.integer]) -> sparse.csr_array:
+    """Return the cells x levels indicator matrix. A negative code gives an empty row."""
+    labelled = codes >= 0
+    entries = np.ones(labelled.sum()), codes[labelled], np.r_[0, np.cumsum(labelled)]
+    return sparse.csr_array(entries, shape=(len(codes), codes.max() + 1))
+
+
+def members(codes: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+    """Return the cells of each level, leaving out the unlabelled."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.searchsorted(codes[order], np.arange(codes.max() + 1)))[1:]
+
+
+def combine(columns: Sequence[NDArray[np.int64]]) -> NDArray[np.int64]:
+    """Return one code for each combination of codes that occurs."""
+    combined = np.zeros(len(columns[0]), np.int64)
+    for codes in columns:
+        combined = pd.factorize(combined * (codes.max() + 2) + codes + 1)[0]
+    return combined
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is to be removed, and what is to be kept."""
+
+    batches: list[Factor]
+    covariates: dict[str, NDArray[np.float64]] = field(default_factory=dict)  #: standardised
+    preserved: list[Factor] = field(default_factory=list)
+
+    def nuisance(self) -> sparse.csr_array:
+        """Return Z: a column per batch level, then one per covariate."""
+        parts = [one_hot(batch.codes) for batch in self.batches]
+        parts += [sparse.csr_array(values[:, None]) for values in self.covariates.values()]
+        return sparse.hstack(parts, format="csr")
+
+    def kept(self, *others: sparse.csr_array) -> sparse.csr_array | None:
+        """Return W, the design of the preserved columns beside `others`, or None if it is empty."""
+        parts = [*others, *map(self._kept_by, self.preserved)]
+        return sparse.hstack(parts, format="csr") if parts else None
+
+    def _kept_by(self, factor: Factor) -> sparse.csr_array:
+        """Return one preserved column's part of W. Every row sums to 1.
+
+        The unlabelled cells of a batch form a level of their own, so they are corrected with
+        their batch but have no say in its offset. A batch with no labels at all is taken to
+        have the composition of the labelled cells.
+        """
+        labelled = factor.codes >= 0
+        batch = combine([batch.codes for batch in self.batches])
+        blind = np.zeros(len(batch), bool)
+        for column in self.batches:
+            blind |= np.bincount(column.codes, labelled)[column.codes] == 0
+        codes = factor.codes.copy()
+        own_level = ~labelled & ~blind
+        codes[own_level] = len(factor.levels) + pd.factorize(batch[own_level])[0]
+        levels = one_hot(codes)
+        shares = np.zeros((1, levels.shape[1]))
+        shares[0, : len(factor.levels)] = factor.sizes / labelled.sum()
+        return levels + sparse.csr_array(blind[:, None].astype(float)) @ sparse.csr_array(shares)

@@ -1,0 +1,40 @@
+"""A cheap, label-free measure of how well batches mix."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._compute.workers import Workers
+from .._neighbors.exact import neighbors_of, sample_cells
+from .design import Factor
+
+_SAMPLE_SIZE = 3000
+_N_NEIGHBORS = 15
+
+
+def local_mixing(
+    tables: list[NDArray[np.floating]],
+    batches: list[Factor],
+    rng: np.random.Generator,
+    workers: Workers,
+) -> NDArray[np.float64]:
+    """Return, for each table and batch key, the other-batch share of neighbours over chance.
+
+    1 is perfect mixing and 0 is none. All tables are measured on the same sample of cells.
+    """
+    cells = sample_cells(len(tables[0]), _SAMPLE_SIZE, rng)
+    n = len(cells)
+    result = np.ones((len(tables), len(batches)))
+    for row, table in enumerate(tables):
+        found = neighbors_of(table[cells], np.arange(n), min(_N_NEIGHBORS, n // 3), workers)
+        for column, batch in enumerate(batches):
+            result[row, column] = mixing_ratio(batch.codes[cells], np.arange(n), found)
+    return result
+
+
+def mixing_ratio(
+    codes: NDArray[np.int64], cells: NDArray[np.int64], neighbors: NDArray[np.int64]
+) -> float:
+    """Return the share of `neighbors` of `cells` from another batch, over its value by chance."""
+    n, sizes = len(codes), np.bincount(codes)
+    chance = 1 - sizes @ (sizes - 1) / (n * (n - 1))
+    return min(1.0, (codes[neighbors] != codes[cells, None]).mean() / chance) if chance > 0 else 1.0

@@ -1,0 +1,63 @@
+"""The stages of the local correction, in order."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._compute.workers import Workers
+from ..._neighbors.graph import frame_of, tame
+from ..._neighbors.kmeans import assign
+from ..design import Design, combine, members
+from .bridges import bridge_islands
+from .global_offsets import global_coefficients
+from .local_offsets import remove_local_offsets
+from .memberships import find_centres
+
+_N_REGIONS = 100
+
+
+def correct_locally(
+    values: NDArray[np.floating],
+    design: Design,
+    strength: float,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
+    """Return the centred, corrected components, and the regions that the map's constraint uses."""
+    points = tame(values)
+    coefficients = global_coefficients(points, design, rng, workers)
+    shifts = design.nuisance().astype(np.float32) @ coefficients.astype(np.float32)
+    shifts -= shifts.mean(axis=0, dtype=np.float64)
+    points -= shifts
+    effect = float(np.einsum("ij,ij->", shifts, shifts, dtype=np.float64)) / len(points)
+
+    strata = _strata(points, design, workers)
+    for cells in members(strata):
+        batches = [combine([batch.codes[cells]]) for batch in design.batches]
+        batches = [codes for codes in batches if codes.any()]
+        if batches:
+            part = points[cells]
+            for codes in batches:
+                bridge_islands(part, shifts[cells], codes, strength, rng, workers)
+            remove_local_offsets(part, batches, effect, strength, rng, workers)
+            points[cells] = part
+    del shifts
+    regions = assign(points, find_centres(points, _N_REGIONS, rng, workers), workers)
+
+    # Apply the moves to the input itself, as `tame` has rescaled it and pulled outliers in.
+    points -= tame(values)
+    points -= points.mean(axis=0, dtype=np.float64)
+    points *= frame_of(values)[1]
+    points += values - values.mean(axis=0, dtype=np.float64)
+    return points, regions
+
+
+def _strata(points: NDArray[np.float32], design: Design, workers: Workers) -> NDArray[np.int64]:
+    """Group cells by their preserved labels. An unlabelled cell takes a near cell's label."""
+    columns = [np.zeros(len(points), np.int64)]
+    for factor in design.preserved:
+        codes = factor.codes.copy()
+        known = np.concatenate([cells[:: -(-len(cells) // 500)] for cells in members(codes)])
+        if (unknown := codes < 0).any():
+            codes[unknown] = codes[known[assign(points[unknown], points[known], workers)]]
+        columns.append(codes)
+    return combine(columns)

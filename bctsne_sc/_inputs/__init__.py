@@ -1,0 +1,1 @@
+"""From AnnData and user options to checked arrays. Nothing here changes the AnnData."""

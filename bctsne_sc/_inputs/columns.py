@@ -1,0 +1,108 @@
+"""Columns of `adata.obs` as factors and covariates."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
+from pandas.api.types import is_complex_dtype, is_numeric_dtype
+
+from .._correction.design import Factor
+from .._messages import listing, warn
+from .checks import require_anndata, require_key
+
+MAX_LEVELS = 5000
+
+
+def column(adata: AnnData, key: str) -> pd.Series:
+    """Return ``adata.obs[key]`` in memory."""
+    require_anndata(adata)
+    require_key(key, adata.obs.columns, "adata.obs")
+    values = adata.obs[key]
+    if values.ndim > 1:
+        msg = f"adata.obs has several columns named {key!r}. Rename all but one."
+        raise ValueError(msg)
+    # A lazily opened AnnData holds xarray columns.
+    return values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
+
+
+def read_factor(adata: AnnData, key: str) -> Factor:
+    """Read a column as categorical, whatever its type. Missing and blank labels get code -1."""
+    values = column(adata, key)
+    codes, uniques = pd.factorize(values)
+    levels = [str(level) for level in uniques]
+    blank = np.array([not level.strip() for level in levels] + [True])
+    codes = np.where(blank[codes], -1, (np.cumsum(~blank) - 1)[codes])
+    factor = Factor(key, codes, [level for level in levels if level.strip()])
+    if not factor.levels:
+        msg = f"obs[{key!r}] has no labels: all {len(codes):,} are missing. Choose another column."
+        raise ValueError(msg)
+    _refuse_measurements(values, factor)
+    _warn_of_lookalikes(factor)
+    return factor
+
+
+def read_batch(adata: AnnData, key: str) -> Factor:
+    """Read a column in which every cell must have a label."""
+    factor = read_factor(adata, key)
+    if missing := int((factor.codes < 0).sum()):
+        msg = (
+            f"obs[{key!r}] has {missing:,} missing label{'s' * (missing > 1)}. "
+            "Every cell needs a batch: fill them in, or drop those cells."
+        )
+        raise ValueError(msg)
+    return factor
+
+
+def read_covariate(adata: AnnData, key: str) -> NDArray[np.float64]:
+    """Read a numeric column, with mean 0 and variance 1 unless it is constant."""
+    series = column(adata, key)
+    if not is_numeric_dtype(series) or is_complex_dtype(series):
+        msg = f"The covariate obs[{key!r}] is not numeric. Put categorical columns in `batch_keys`."
+        raise ValueError(msg)
+    values = series.to_numpy(np.float64, na_value=np.nan)
+    if bad := int((~np.isfinite(values)).sum()):
+        msg = (
+            f"The covariate obs[{key!r}] has {bad:,} missing (NaN) or infinite values. "
+            "Fill them in, or drop those cells."
+        )
+        raise ValueError(msg)
+    if np.ptp(values) == 0:
+        warn(f"The covariate obs[{key!r}] is constant, so it has no effect.")
+        return np.zeros(len(values))
+    return (values - values.mean()) / values.std()
+
+
+def _refuse_measurements(values: pd.Series, factor: Factor) -> None:
+    n_levels, n = len(factor.levels), int(factor.sizes.sum())
+    continuous = False
+    if is_numeric_dtype(values):
+        fractional = (values.dropna().to_numpy(np.float64) % 1 != 0).any()
+        scattered = n_levels > 50 and (factor.sizes == 1).mean() > 1 / 3
+        continuous = scattered or (fractional and n_levels > 20)
+    if continuous or (n_levels > n / 2 and (n_levels > 10 or n_levels == n > 2)):
+        kind = "a continuous measurement" if is_numeric_dtype(values) else "cell barcodes"
+        msg = (
+            f"obs[{factor.name!r}] has {n_levels:,} distinct values in {n:,} cells, which looks like "
+            f"{kind}, not groups. Choose a column that groups cells; a numeric nuisance column "
+            "goes in `covariate_keys`."
+        )
+        raise ValueError(msg)
+    if n_levels > MAX_LEVELS:
+        msg = (
+            f"obs[{factor.name!r}] has {n_levels:,} levels, and the limit is {MAX_LEVELS:,}. "
+            "Choose a coarser column; a numeric nuisance column goes in `covariate_keys`."
+        )
+        raise ValueError(msg)
+
+
+def _warn_of_lookalikes(factor: Factor) -> None:
+    spellings = defaultdict(list)
+    for level in factor.levels:
+        spellings[level.strip().casefold()].append(level)
+    if alike := [listing(group) for group in spellings.values() if len(group) > 1]:
+        warn(
+            f"obs[{factor.name!r}] has labels that differ only by case or surrounding spaces: "
+            f"{'; '.join(alike[:5])}. They count as different groups; merge them if they are one."
+        )

@@ -1,0 +1,151 @@
+"""Where the components come from: a stored entry, or a new PCA."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike, NDArray
+
+from .._messages import listing, stage, warn
+from .._neighbors.graph import distances_from_median, standardise
+from .checks import require_anndata, require_key, whole_number
+from .expression import principal_components
+from .representation import obsm_key, read_obsm
+
+MIN_CELLS = 4
+
+
+@dataclass(frozen=True)
+class Source:
+    """A checked choice of input. Making one is quick; `read` does the long work."""
+
+    use_rep: str  #: "X" for a new PCA
+    n_comps: int
+    layer: str | None = None
+    mask: NDArray[np.bool_] | None = None
+    mask_name: str | None = None
+
+    def params(self) -> dict[str, Any]:
+        """Return the resolved options, for `uns`."""
+        return {
+            "use_rep": self.use_rep,
+            "n_comps": self.n_comps,
+            "layer": self.layer,
+            "mask_var": self.mask_name,
+        }
+
+    def read(self, adata: AnnData, n_threads: int) -> NDArray[np.floating]:
+        """Return the cells x components array. It may share the AnnData's memory."""
+        if self.mask is None:
+            where = f"obsm[{self.use_rep!r}]"
+            values = read_obsm(adata, self.use_rep, self.n_comps)
+        else:
+            where = "X" if self.layer is None else f"layers[{self.layer!r}]"
+            matrix = adata.X if self.layer is None else adata.layers[self.layer]
+            with stage(f"computing {self.n_comps} principal components of {where}"):
+                values = principal_components(matrix, self.mask, self.n_comps, where, n_threads)
+        _check_spread(values, adata.obs_names, where)
+        return values
+
+
+def require_cells(n_cells: int) -> None:
+    """Refuse too few cells."""
+    if n_cells < MIN_CELLS:
+        msg = f"Too few cells: {n_cells}, and at least {MIN_CELLS} are needed. Check the filters."
+        raise ValueError(msg)
+
+
+def choose_source(
+    adata: AnnData,
+    use_rep: str | None,
+    layer: str | None,
+    mask_var: str | ArrayLike | None,
+    n_comps: int | None,
+) -> Source:
+    """Apply scanpy's rules for the input options."""
+    require_anndata(adata)
+    require_cells(adata.n_obs)
+    if n_comps is not None:
+        n_comps = whole_number(n_comps, "n_comps", 1)
+    wants_genes = layer is not None or mask_var is not None
+    if use_rep is None:
+        use_rep = "X_pca" if "X_pca" in adata.obsm and not wants_genes else "X"
+    if not isinstance(use_rep, str) or use_rep != "X":
+        key = obsm_key(adata, use_rep)
+        if wants_genes:
+            msg = (
+                f"`layer` and `mask_var` choose genes for a new PCA. Drop them, or use_rep={key!r}."
+            )
+            raise ValueError(msg)
+        return Source(key, n_comps or int(np.prod(adata.obsm[key].shape[1:])))
+
+    if layer is not None:
+        require_key(layer, list(adata.layers), "adata.layers")
+    elif adata.isbacked and adata.is_view:
+        msg = "A view of a backed AnnData cannot be read in chunks. Save it: `.copy(filename)`."
+        raise ValueError(msg)
+    elif adata.X is None:
+        msg = (
+            "adata.X is None. Name stored components with `use_rep`, or a matrix with `layer`. "
+            f"adata.obsm has: {listing(adata.obsm) or 'nothing'}."
+        )
+        raise ValueError(msg)
+    mask, mask_name = _gene_mask(adata, mask_var)
+    wanted, possible = n_comps or 50, min(adata.n_obs - 1, int(mask.sum()))
+    if possible < wanted:
+        warn(
+            f"{adata.n_obs:,} cells and {mask.sum():,} genes give only {possible} components, "
+            f"so `n_comps` is lowered from {wanted} to {possible}."
+        )
+    return Source("X", min(wanted, possible), layer, mask, mask_name)
+
+
+def _gene_mask(
+    adata: AnnData, mask_var: str | ArrayLike | None
+) -> tuple[NDArray[np.bool_], str | None]:
+    if mask_var is None and "highly_variable" in adata.var.columns:
+        mask_var = "highly_variable"
+    if isinstance(mask_var, str):
+        require_key(mask_var, adata.var.columns, "adata.var")
+        name, mask = mask_var, np.array(np.asarray(adata.var[mask_var]).tolist())
+    elif mask_var is None:
+        name, mask = None, np.ones(adata.n_vars, bool)
+    else:
+        name, mask = "array", np.asarray(mask_var)
+    if mask.dtype != bool or mask.shape != (adata.n_vars,):
+        msg = f"`mask_var` ({name}) must give True or False for each of the {adata.n_vars:,} genes."
+        raise ValueError(msg)
+    if not mask.any():
+        msg = "No genes are selected for the PCA. Check `mask_var` and var['highly_variable']."
+        raise ValueError(msg)
+    return mask, name
+
+
+def _check_spread(values: NDArray[np.floating], cell_names: pd.Index, where: str) -> None:
+    spread = max(
+        float(high) - float(low) for low, high in zip(values.min(0), values.max(0), strict=True)
+    )
+    if spread == 0:
+        msg = f"{where} has no variation: all cells are identical. Choose another input."
+        raise ValueError(msg)
+    if not 1e-30 < spread < 1e30:
+        msg = f"{where} spans {spread:.0e}, which float32 results cannot hold. Rescale it."
+        raise ValueError(msg)
+    distances = distances_from_median(standardise(values))
+    far = distances > 100 * np.quantile(distances[distances > 0], 0.9, method="lower")
+    if far.any():
+        warn(
+            f"{where} has extreme outliers, over 100 times as far out as most cells: "
+            f"{listing(cell_names[far])}. They distort batch means; consider dropping them."
+        )
+    # Identical cells are equally far out, so only cells that tie on that need comparing.
+    ties, counts = np.unique(distances, return_counts=True)
+    suspects = values[distances == ties[counts.argmax()]]
+    n_identical = np.unique(suspects, axis=0, return_counts=True)[1].max()
+    if n_identical >= 20:
+        warn(
+            f"{where} has {n_identical:,} identical cells (duplicates or empty cells). "
+            "The shape of their group in a map means nothing; consider dropping them."
+        )

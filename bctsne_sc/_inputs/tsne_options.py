@@ -1,0 +1,93 @@
+"""The t-SNE options, checked and resolved."""
+
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from numpy.typing import NDArray
+
+from .._messages import warn
+from .._neighbors.metrics import METRICS
+from .._tsne.settings import PRESETS, Settings, fastest_method
+from .checks import number, one_of, whole_number
+from .memory import require_memory
+from .representation import as_numbers, obsm_key, require_finite
+
+
+def read_settings(
+    adata: AnnData,
+    n_comps: int,
+    *,
+    n_components: int = 2,
+    perplexity: float = 30,
+    metric: str = "euclidean",
+    n_iter: int | None = None,
+    learning_rate: float | str | None = None,
+    early_exaggeration: float = 12,
+    exaggeration: float = 1,
+    init: Any = None,
+    method: str = "auto",
+    preset: str = "modern",
+) -> Settings:
+    """Fill in the preset's values, and refuse what cannot run."""
+    n = adata.n_obs
+    defaults = PRESETS[one_of(preset, PRESETS, "preset")]
+    n_components = whole_number(n_components, "n_components", 1, 3)
+    method = one_of(method, ("auto", "exact", "fft", "tree"), "method")
+    if method == "fft" and n_components != 2:
+        msg = (
+            f"method='fft' draws 2-D maps only. For n_components={n_components} use method='auto'."
+        )
+        raise ValueError(msg)
+    rate: Any = defaults.learning_rate if learning_rate is None else learning_rate
+    settings = Settings(
+        n_components=n_components,
+        perplexity=feasible_perplexity(number(perplexity, "perplexity", at_least=1), n),
+        metric=one_of(metric, METRICS, "metric"),
+        n_iter=defaults.n_iter if n_iter is None else whole_number(n_iter, "n_iter", 1),
+        learning_rate="auto" if rate == "auto" else number(rate, "learning_rate"),
+        early_exaggeration=number(early_exaggeration, "early_exaggeration"),
+        exaggeration=number(exaggeration, "exaggeration"),
+        init=_read_init(adata, defaults.init if init is None else init, n_components),
+        method=fastest_method(n, n_components) if method == "auto" else method,  # type: ignore[arg-type]
+        preset=preset,
+    )
+    require_memory(n, n_comps, settings.n_neighbors(n))
+    return settings
+
+
+def feasible_perplexity(perplexity: float, n_cells: int) -> float:
+    """Return `perplexity`, lowered with a warning if the cells cannot supply its neighbours."""
+    highest = (n_cells - 1) / 3
+    if perplexity > highest:
+        warn(
+            f"{n_cells:,} cells are too few for a perplexity of {perplexity:g}, "
+            f"so it is lowered to {highest:.4g}."
+        )
+    return min(perplexity, highest)
+
+
+def _read_init(adata: AnnData, init: Any, n_components: int) -> str | NDArray[np.float64]:
+    if isinstance(init, str):
+        if init in {"pca", "random"}:
+            return init
+        if init not in adata.obsm and f"X_{init}" not in adata.obsm:
+            msg = f"`init` must be 'pca', 'random', a key of adata.obsm or an array, not {init!r}."
+            raise ValueError(msg)
+        init = adata.obsm[obsm_key(adata, init)]
+    start = as_numbers(init, "`init`").astype(np.float64)
+    if start.shape != (adata.n_obs, n_components):
+        msg = (
+            f"`init` has shape {start.shape}, but needs a row per cell and a column per axis "
+            f"of the map: {(adata.n_obs, n_components)}."
+        )
+        raise ValueError(msg)
+    require_finite(int((~np.isfinite(start)).sum()), "`init`")
+    spans = np.ptp(start, axis=0)
+    if not (spans.min() > 1e-12 and spans.max() < 1e6):
+        msg = (
+            f"The axes of `init` span {spans.min():.2g} to {spans.max():.2g}, and a map cannot "
+            "unfold from there. Give each axis a standard deviation of about 1e-4."
+        )
+        raise ValueError(msg)
+    return start
