@@ -1,0 +1,94 @@
+"""Descriptions of options that several functions share, so that each is written once."""
+
+from collections.abc import Callable
+from inspect import cleandoc
+from typing import Any, TypeVar
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_PARTS = {
+    "design": """
+batch_keys
+    One or more columns of ``obs``, crossed or nested. Each is categorical, whatever its type.
+covariate_keys
+    Numeric columns of ``obs`` whose linear effect is removed too.
+preserve_keys
+    Categorical columns of ``obs``, such as cell type or condition, whose differences must
+    survive. Unlabelled cells are allowed.
+""",
+    "correction": """
+correction
+    ``"linear"`` is the paper's method. ``"local"`` also copes with batches of unequal
+    composition and with effects that differ by cell type. See :doc:`/choosing`.
+strength
+    For ``"local"``: scales how long a local offset may be and still count as a batch effect.
+    Try 0.5 if distinct populations merge, and 2 if one type stays split by batch.
+""",
+    "input": """
+use_rep
+    An entry of ``obsm``, or ``"X"`` for a new PCA. By default ``"X_pca"`` if it exists and
+    neither `layer` nor `mask_var` is given, and a new PCA otherwise.
+layer
+    The layer for a new PCA, in place of ``X``. It should hold normalised values.
+mask_var
+    The genes for a new PCA: a boolean column of ``var``, or a boolean array. By default
+    ``var["highly_variable"]`` if it exists, and all genes otherwise.
+n_comps
+    How many leading components to use. By default 50 of a new PCA, or all stored columns.
+""",
+    "tsne": """
+n_components
+    The dimension of the map: 1, 2 or 3.
+perplexity
+    The effective number of neighbours. It is lowered, with a warning, if cells are too few.
+metric
+    ``"euclidean"``, ``"cosine"`` or ``"correlation"``; or, with a search that is quadratic in
+    cells, ``"manhattan"`` or ``"chebyshev"``.
+n_iter
+    All iterations, the early ones included. By default the preset's.
+learning_rate
+    The step for the gradient without its factor 4, as in Rtsne and openTSNE. ``"auto"`` is the
+    number of cells over the exaggeration. By default the preset's.
+early_exaggeration
+    The factor on the attraction in the early phase.
+exaggeration
+    The factor on the attraction after it. Values of 2 to 4 give tighter clusters.
+init
+    ``"pca"``, ``"random"``, an entry of ``obsm`` or a cells x `n_components` array. Coordinates
+    are used at their own scale. By default the preset's.
+method
+    How the repulsion is summed: ``"exact"``, ``"tree"``, ``"fft"`` (2-D only), or ``"auto"``
+    for the fastest of them.
+preset
+    ``"modern"``: a PCA start and 750 capped steps at the ``"auto"`` rate. ``"paper"``: a random
+    start and 1,000 steps at rate 200. An explicit option overrides the preset.
+""",
+    "run": """
+random_state
+    A seed, a generator, or None for fresh randomness. The same seed gives the same result.
+n_jobs
+    The number of threads; by default every core available.
+""",
+    "progress": """
+progress
+    Whether to show a progress bar. By default it shows in terminals and notebooks.
+""",
+    "copy": """
+copy
+    Return a changed copy of `adata`, and leave the original as it is.
+""",
+    "show": """
+show
+    Show the figure and return None, or with False return it. By default
+    ``scanpy.settings.autoshow`` decides, unless `ax` is given.
+""",
+}
+
+
+def shared_options(function: _Function) -> _Function:
+    """Replace placeholders such as ``{run}`` in the function's docstring."""
+    text = cleandoc(function.__doc__ or "")
+    for name, part in _PARTS.items():
+        text = text.replace(f"{{{name}}}", part.strip())
+    function.__doc__ = text
+    return function

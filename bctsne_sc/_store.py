@@ -1,0 +1,109 @@
+"""What a run leaves in AnnData. docs/storage.md describes the format."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+from anndata import AnnData
+
+from ._inputs.checks import require_anndata, require_key
+
+FORMAT_VERSION = 1
+BENCHMARK = "bctsne_benchmark"
+
+
+class Slots(NamedTuple):
+    """The keys of one run."""
+
+    map: str
+    components: str
+    record: str
+
+
+def slots_for(key_added: str | None, name: str = "bctsne") -> Slots:
+    """Return the keys that `key_added` stands for; `name` gives the defaults."""
+    if key_added is None:
+        return Slots(f"X_{name}", "X_og", name)
+    if not isinstance(key_added, str) or not key_added.strip(". ") or "/" in key_added:
+        msg = (
+            f"`key_added` must be a name without '/', which files cannot store, not {key_added!r}."
+        )
+        raise ValueError(msg)
+    return Slots(key_added, f"{key_added}_og", key_added)
+
+
+def require_writable(adata: AnnData, keys: Iterable[str], source: str, *, copy: bool) -> None:
+    """Refuse, before the work, a result that could not be stored or would destroy its input."""
+    if source in keys:
+        msg = f"The result would replace its own input, obsm[{source!r}]. Set another `key_added`."
+        raise ValueError(msg)
+    if adata.isbacked and (copy or adata.is_view):
+        msg = (
+            "A backed AnnData cannot be copied in memory, as `copy=True` or a view would need. "
+            "Pass the whole object with copy=False, or call `.to_memory()` first."
+        )
+        raise ValueError(msg)
+
+
+def record(params: Mapping[str, Any], **entries: Any) -> dict[str, Any]:
+    """Return a run's `uns` entry. Unset options are left out, as older files cannot hold None."""
+    resolved = {name: value for name, value in params.items() if value is not None}
+    return {"format_version": FORMAT_VERSION, "params": resolved, **entries}
+
+
+def write(
+    adata: AnnData, obsm: Mapping[str, Any], uns: Mapping[str, Any], *, copy: bool
+) -> AnnData | None:
+    """Store finished results: the only place where an AnnData changes."""
+    target = adata.copy() if copy else adata
+    for key, values in obsm.items():
+        target.obsm[key] = values
+    for key, entry in uns.items():
+        target.uns[key] = entry
+    return target if copy else None
+
+
+def record_key(adata: AnnData, name: str) -> str:
+    """Return the `uns` key of the run whose record or map is called `name`."""
+    require_anndata(adata)
+    return name if name in adata.uns else name.removeprefix("X_")
+
+
+def read_record(adata: AnnData, name: str) -> Mapping[str, Any]:
+    """Return the record of a run."""
+    key = record_key(adata, name)
+    require_key(key, adata.uns, "adata.uns", "Run `bc.tl.bc_tsne` first.")
+    entry = adata.uns[key]
+    if not isinstance(entry, Mapping) or "format_version" not in entry:
+        msg = f"uns[{key!r}] was not written by bctsne_sc. Name a run of `bc.tl.bc_tsne` or `bc.tl.tsne`."
+        raise ValueError(msg)
+    if entry["format_version"] > FORMAT_VERSION:
+        msg = f"uns[{key!r}] has format {entry['format_version']}, from a newer bctsne_sc. Upgrade it."
+        raise ValueError(msg)
+    return entry
+
+
+def read_benchmark(adata: AnnData, alternative: str) -> Mapping[str, Any]:
+    """Return the record of the last benchmark."""
+    require_anndata(adata)
+    require_key(
+        BENCHMARK, adata.uns, "adata.uns", f"Run `bc.tl.benchmark` first, or {alternative}."
+    )
+    return read_record(adata, BENCHMARK)
+
+
+def pack_table(table: pd.DataFrame) -> dict[str, Any]:
+    """Return a score table as plain arrays, which every AnnData version can write."""
+    methods, keys = zip(*table.index, strict=True)
+    return {
+        "method": list(methods),
+        "key": list(keys),
+        "columns": list(table),
+        "values": table.to_numpy(),
+    }
+
+
+def unpack_table(packed: Mapping[str, Any]) -> pd.DataFrame:
+    """Undo `pack_table`."""
+    index = pd.MultiIndex.from_arrays([packed["method"], packed["key"]], names=["method", "key"])
+    return pd.DataFrame(packed["values"], index=index, columns=list(packed["columns"]))

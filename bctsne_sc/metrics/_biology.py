@@ -1,0 +1,79 @@
+"""What the paper's four scores miss: mixing within types, purity and recall."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._compute.workers import Workers
+from .._correction.design import members
+from .._correction.diagnostics import mixing_ratio
+from .._neighbors.exact import neighbors_of, sample_cells
+
+_N_NEIGHBORS = 15
+PURITY_NEIGHBORS = 30
+#: Means over larger groups are taken on about this many sampled cells.
+_SAMPLE_SIZE = 10_000
+
+
+def shared_types(batches: NDArray[np.int64], types: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+    """Return the cells of each type that can show mixing: 30 cells, with 5 in each of two batches.
+
+    If no type is that large, any type that occurs in two batches will do.
+    """
+    groups = [cells[batches[cells] >= 0] for cells in members(types)]
+    large = [c for c in groups if len(c) >= 30 and (np.bincount(batches[c]) >= 5).sum() >= 2]
+    return large or [cells for cells in groups if len(np.unique(batches[cells])) >= 2]
+
+
+def mixing(
+    values: NDArray[np.floating],
+    batches: NDArray[np.int64],
+    groups: list[NDArray[np.int64]],
+    seed: int,
+    workers: Workers,
+) -> float:
+    """Return the other-batch share of same-group neighbours over chance, averaged over groups."""
+    rng, ratios = np.random.default_rng(seed), []
+    for cells in groups:
+        codes, n = batches[cells], len(cells)
+        asked = sample_cells(n, _SAMPLE_SIZE, rng)
+        found = neighbors_of(values[cells], asked, min(_N_NEIGHBORS, n - 1), workers)
+        ratios.append(mixing_ratio(codes, asked, found))
+    return float(np.mean(ratios))
+
+
+def purity(same_type_share: NDArray[np.float64], types: NDArray[np.int64]) -> float:
+    """Average within each type first, so that rare types count in full."""
+    return float(np.mean([same_type_share[cells].mean() for cells in members(types) if len(cells)]))
+
+
+class Recall:
+    """The neighbours that cells have within their own batch before correction."""
+
+    def __init__(
+        self,
+        original: NDArray[np.floating],
+        batches: NDArray[np.int64],
+        seed: int,
+        workers: Workers,
+    ) -> None:
+        rng, share = np.random.default_rng(seed), min(1, _SAMPLE_SIZE / len(batches))
+        self._batches = [
+            (cells, sample_cells(len(cells), int(np.ceil(share * len(cells))), rng))
+            for cells in members(batches)
+            if len(cells) > 1
+        ]
+        self._before = self._neighbors(original, workers)
+
+    def _neighbors(self, values: NDArray[np.floating], workers: Workers) -> list[NDArray[np.int64]]:
+        return [
+            neighbors_of(values[cells], asked, min(_N_NEIGHBORS, len(cells) - 1), workers)
+            for cells, asked in self._batches
+        ]
+
+    def score(self, values: NDArray[np.floating], workers: Workers) -> float:
+        """Return the share of those neighbours that `values` keeps."""
+        kept = [
+            (before[:, :, None] == after[:, None]).any(axis=2).mean(axis=1)
+            for before, after in zip(self._before, self._neighbors(values, workers), strict=True)
+        ]
+        return float(np.concatenate(kept).mean())

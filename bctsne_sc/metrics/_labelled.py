@@ -1,0 +1,48 @@
+"""The cells that a score is taken over."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
+
+from .._correction.design import Factor
+from .._inputs.columns import read_factor
+from .._inputs.components import require_cells
+from .._inputs.representation import read_obsm
+from .._messages import warn
+
+
+class Labelled(NamedTuple):
+    """The labelled cells of one basis."""
+
+    values: NDArray[np.floating]
+    codes: NDArray[np.int64]
+    cell_names: pd.Index
+
+
+def read_labelled(adata: AnnData, key: str, basis: str) -> Labelled:
+    """Return the basis and the labels, without unlabelled cells."""
+    values, factor = read_basis(adata, basis), read_groups(adata, key)
+    kept = factor.codes >= 0
+    return Labelled(values[kept], factor.codes[kept], pd.Index(adata.obs_names)[kept])
+
+
+def read_basis(adata: AnnData, basis: str) -> NDArray[np.floating]:
+    """Read the coordinates to be scored."""
+    values = read_obsm(adata, basis)
+    if len(values) and not np.ptp(values, axis=0).any():
+        warn(f"All points in {basis!r} are identical, so its scores mean nothing.")
+    return values
+
+
+def read_groups(adata: AnnData, key: str) -> Factor:
+    """Read the groups to be scored, and say what will be left out or trivial."""
+    factor = read_factor(adata, key)
+    require_cells(int(factor.sizes.sum()))
+    if missing := int((factor.codes < 0).sum()):
+        warn(f"obs[{key!r}] has {missing:,} unlabelled cells. Its scores leave them out.")
+    if len(factor.levels) == 1:
+        warn(f"obs[{key!r}] has a single level, which counts as perfectly mixed.")
+    return factor

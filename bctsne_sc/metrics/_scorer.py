@@ -1,0 +1,166 @@
+"""Computes the score table, with one neighbour search per map."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
+
+from .._compute.workers import Workers
+from .._correction.design import Factor
+from .._inputs.checks import Keys, as_keys, one_of
+from .._inputs.tsne_options import feasible_perplexity
+from .._messages import warn
+from .._neighbors.exact import TREE_UP_TO, neighbor_blocks, sample_cells
+from ._biology import PURITY_NEIGHBORS, Recall, mixing, purity, shared_types
+from ._kbet import NeighborhoodTest, default_size
+from ._labelled import read_groups
+from ._lisi import inverse_simpson, neighbors_needed, weigh
+from ._pc_regression import PcRegressionResult, regress
+from ._silhouette import mean_width
+
+
+class _Raw(NamedTuple):
+    """The scores of one key on one map, before they are given a direction."""
+
+    width: float
+    rejection_rate: float
+    pooled_p_value: float
+    lisi: float  #: from 0 (one level around each cell) to 1 (all levels equally)
+    regression: PcRegressionResult
+    purity: float
+
+
+class Scorer:
+    """Checked keys. Making one is quick, so that bad keys fail before maps are drawn."""
+
+    def __init__(
+        self, adata: AnnData, batch_keys: Keys, label_key: str | None, scale: str, seed: int
+    ) -> None:
+        self._paper = one_of(scale, ("higher_is_better", "paper"), "scale") == "paper"
+        names = as_keys(batch_keys, "batch_keys", required=True)
+        if label_key is not None and (not isinstance(label_key, str) or label_key in names):
+            msg = (
+                f"`label_key` must name one column that is not in `batch_keys`, not {label_key!r}."
+            )
+            raise ValueError(msg)
+        self._batches = [read_groups(adata, key) for key in names]
+        self._label = None if label_key is None else read_groups(adata, label_key)
+        self._factors = self._batches + ([] if self._label is None else [self._label])
+        self._seed = seed
+        self._perplexity = feasible_perplexity(30, min(f.sizes.sum() for f in self._factors))
+        self.reports_recall = self._label is not None and not self._paper
+        self._shared: dict[str, list[NDArray[np.int64]]] = {}
+        if self._label is not None and not self._paper:
+            self._shared = {b.name: shared_types(b.codes, self._label.codes) for b in self._batches}
+        for name, groups in self._shared.items():
+            if not groups:
+                warn(
+                    f"No level of obs[{label_key!r}] occurs in two levels of obs[{name!r}], "
+                    "so `mixing` within types is undefined (NaN) for that key."
+                )
+
+    def table(
+        self,
+        maps: Mapping[str, NDArray[np.floating]],
+        original: NDArray[np.floating] | None,
+        workers: Workers,
+    ) -> pd.DataFrame:
+        """Score each of `maps`; `original` holds the uncorrected components."""
+        recalls = {}
+        if self.reports_recall and original is not None:
+            recalls = {
+                b.name: Recall(original, b.codes, self._seed, workers) for b in self._batches
+            }
+        rows = {}
+        for name, values in maps.items():
+            raw = self._measure(values, workers)
+            if self._paper:
+                rows |= {(name, f.name): _paper_row(raw[f.name]) for f in self._factors}
+                continue
+            for batch in self._batches:
+                row = rows[name, batch.name] = _batch_columns(raw[batch.name])
+                if self._label is not None:
+                    groups = self._shared[batch.name]
+                    row["mixing"] = (
+                        mixing(values, batch.codes, groups, self._seed, workers)
+                        if groups
+                        else np.nan
+                    )
+                    row |= _label_columns(raw[self._label.name])
+                if recalls:
+                    row["recall"] = recalls[batch.name].score(values, workers)
+        return pd.DataFrame(list(rows.values()), index=pd.MultiIndex.from_tuples(list(rows)))
+
+    def _measure(self, values: NDArray[np.floating], workers: Workers) -> dict[str, _Raw]:
+        # Keys that label the same cells, as they nearly always do, share one search.
+        sharing = defaultdict(list)
+        for factor in self._factors:
+            sharing[(factor.codes >= 0).tobytes()].append(factor)
+        raw = {}
+        for factors in sharing.values():
+            kept = factors[0].codes >= 0
+            labelled = [factor._replace(codes=factor.codes[kept]) for factor in factors]
+            raw |= self._measure_together(values[kept], labelled, workers)
+        return raw
+
+    def _measure_together(
+        self, values: NDArray[np.floating], factors: list[Factor], workers: Workers
+    ) -> dict[str, _Raw]:
+        n, size = len(values), default_size(len(values))
+        k = min(n - 1, max(size - 1, neighbors_needed(self._perplexity), PURITY_NEIGHBORS))
+        # Without a tree the search is quadratic, so a large, wide basis is scored on a sample.
+        most = n if values.shape[1] <= TREE_UP_TO else 20_000
+        asked = sample_cells(n, most, np.random.default_rng(self._seed))
+        tests = {f.name: NeighborhoodTest(f.codes, size) for f in factors}
+        lisi, same = defaultdict(list), defaultdict(list)
+        for cells, indices, distances in neighbor_blocks(values, asked, k, workers):
+            weights = weigh(distances, self._perplexity, workers)
+            for name, codes, _ in factors:
+                tests[name].add(cells, indices)
+                lisi[name].append(inverse_simpson(codes, indices, weights))
+                same[name].append(
+                    (codes[indices[:, :PURITY_NEIGHBORS]] == codes[cells, None]).mean(1)
+                )
+        return {
+            name: _Raw(
+                mean_width(values, codes, self._seed, workers),
+                float((tests[name].p_values() < 0.05).mean()),
+                tests[name].pooled_p_value(),
+                (np.concatenate(lisi[name]).mean() - 1) / (len(levels) - 1) if levels[1:] else 1.0,
+                regress(values, codes),
+                purity(np.concatenate(same[name]), codes[asked]),
+            )
+            for name, codes, levels in factors
+        }
+
+
+def _paper_row(raw: _Raw) -> dict[str, float]:
+    return {
+        "SIL": 1 - abs(raw.width),
+        "kBET": raw.pooled_p_value,
+        "LISI": raw.lisi,
+        "PcReg": raw.regression.significant_share,
+    }
+
+
+def _batch_columns(raw: _Raw) -> dict[str, float]:
+    return {
+        "batch_silhouette": 1 - abs(raw.width),
+        "batch_kbet": 1 - raw.rejection_rate,
+        "batch_lisi": raw.lisi,
+        "batch_pcr": 1 - raw.regression.r2,
+    }
+
+
+def _label_columns(raw: _Raw) -> dict[str, float]:
+    return {
+        "label_silhouette": (1 + raw.width) / 2,
+        "label_kbet": raw.rejection_rate,
+        "label_lisi": 1 - raw.lisi,
+        "label_pcr": raw.regression.r2,
+        "purity": raw.purity,
+    }

@@ -1,0 +1,97 @@
+"""What points are coloured by: groups with their palette, or numbers."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from matplotlib.colors import to_hex
+from natsort import natsorted
+from numpy.typing import NDArray
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
+from .._inputs.checks import require_key
+from .._inputs.columns import column
+
+
+class Coloring(NamedTuple):
+    """A value for each cell. For groups it is a position in `labels`, or -1 if unlabelled."""
+
+    title: str
+    values: NDArray[Any]
+    labels: list[str] | None = None
+    colors: list[str] | None = None
+
+
+def read_groups(adata: AnnData, key: str, palette: Any = None) -> Coloring:
+    """Read a column as groups, with the colours that scanpy would give them."""
+    values = column(adata, key)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, levels = values.cat.codes.to_numpy(), list(values.cat.categories)
+    else:
+        levels = natsorted(values.dropna().unique())
+        codes = pd.Index(levels).get_indexer(pd.Index(values))
+    used = np.isin(np.arange(len(levels)), codes)
+    stored = adata.uns.get(f"{key}_colors", ())
+    if isinstance(palette, Mapping):
+        levels_used = [level for level, kept in zip(levels, used, strict=True) if kept]
+        for level in levels_used:
+            require_key(level, palette, "`palette`")
+        colors = [palette[level] for level in levels_used]
+    elif palette is None and len(stored) >= len(levels):
+        colors = [stored[at] for at in np.flatnonzero(used)]
+    else:
+        colors = colors_from(palette, int(used.sum()))
+    return Coloring(
+        key,
+        np.r_[np.cumsum(used) - 1, -1][codes],
+        [_label(levels[at]) for at in np.flatnonzero(used)],
+        [to_hex(color, keep_alpha=True) for color in colors],
+    )
+
+
+def read_coloring(adata: AnnData, key: str, palette: Any, **gene_options: Any) -> Coloring:
+    """Read a column of `obs`, or a gene."""
+    if key not in adata.obs.columns:
+        if gene_options.get("use_raw") is None:
+            gene_options["use_raw"] = adata.raw is not None and gene_options.get("layer") is None
+        var = adata.raw.var if gene_options["use_raw"] and adata.raw is not None else adata.var
+        genes = var[symbols] if (symbols := gene_options.get("gene_symbols")) else var.index
+        require_key(key, [*adata.obs.columns, *genes], "adata.obs or the genes")
+        return Coloring(key, sc.get.obs_df(adata, [key], **gene_options)[key].to_numpy(np.float64))
+    values = column(adata, key)
+    if is_numeric_dtype(values) and not is_bool_dtype(values):
+        numbers = values.to_numpy(np.float64, na_value=np.nan)
+        distinct = np.unique(numbers[np.isfinite(numbers)])
+        if key not in _batch_keys(adata) and (len(distinct) > 20 or (distinct % 1).any()):
+            return Coloring(key, numbers)
+    return read_groups(adata, key, palette)
+
+
+def _batch_keys(adata: AnnData) -> set[str]:
+    runs = (
+        run for run in adata.uns.values() if isinstance(run, Mapping) and "format_version" in run
+    )
+    return {key for run in runs for key in run.get("params", {}).get("batch_keys", ())}
+
+
+def _label(level: Any) -> str:
+    if isinstance(level, float) and level.is_integer():
+        return str(int(level))
+    return str(level).removesuffix(" 00:00:00")
+
+
+def colors_from(palette: Any, count: int) -> list[Any]:
+    """Return `count` colours from a list, a cycler, a colormap's name or scanpy's defaults."""
+    if isinstance(palette, str):
+        return list(mpl.colormaps[palette](np.linspace(0, 1, count)))
+    if palette is None:
+        ours, scanpy = mpl.rcParams["axes.prop_cycle"].by_key()["color"], sc.pl.palettes
+        choices = ours, scanpy.default_20, scanpy.default_28
+        palette = next((c for c in choices if len(c) >= count), scanpy.default_102)
+    elif hasattr(palette, "by_key"):
+        palette = palette.by_key()["color"]
+    return [palette[at % len(palette)] for at in range(count)]

@@ -1,0 +1,111 @@
+"""One panel of a map, drawn by scanpy."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.markers import MarkerStyle
+from numpy.typing import NDArray
+
+from .._inputs.representation import read_obsm
+from ._coloring import Coloring
+from ._figure import MARKERS, add_legend, key_entry, literal
+
+MISSING_COLOR = "lightgray"
+
+
+def read_map(adata: AnnData, basis: str) -> NDArray[np.floating]:
+    """Return two or three columns: a 1-D map gets a random height, and a wide basis is cut."""
+    coordinates = read_obsm(adata, basis)
+    if coordinates.shape[1] == 1:
+        height = np.random.default_rng(0).random(len(coordinates)) * np.ptp(coordinates) / 4
+        return np.c_[coordinates, height]
+    return coordinates if coordinates.shape[1] == 3 else coordinates[:, :2]
+
+
+def draw_panel(
+    ax: Axes,
+    coordinates: NDArray[np.floating],
+    coloring: Coloring,
+    *,
+    title: str,
+    inches: float,
+    shapes: Coloring | None = None,
+    only: NDArray[np.bool_] | None = None,
+    **options: Any,
+) -> None:
+    """Draw the cells in shuffled order. Those outside `only` go underneath, in grey."""
+    n, grouped = len(coordinates), coloring.labels is not None
+    values = coloring.values
+    if not grouped and np.isfinite(values).any():  # one colour scale for all panels
+        limits = np.nanmin(values), np.nanmax(values)
+        if "norm" not in options:
+            options = dict(zip(("vmin", "vmax"), limits, strict=True)) | options
+    if only is not None:
+        values = np.where(only, values, -1 if grouped else np.nan)
+    order = np.random.default_rng(0).permutation(n)
+    order = order[np.argsort((values >= 0 if grouped else ~np.isnan(values))[order], kind="stable")]
+
+    # scanpy gets a stand-in, as it would otherwise convert the user's columns and edit `uns`.
+    shown: Any = values[order]
+    if coloring.labels is not None:
+        shown = pd.Categorical.from_codes(
+            shown, pd.Index([f"level {i}" for i in range(len(coloring.labels))])
+        )
+    stand_in = AnnData(
+        obs=pd.DataFrame({"color": shown}, index=np.arange(n).astype(str)),
+        obsm={"X_map": coordinates[order]},
+        uns={"color_colors": coloring.colors} if grouped else None,
+    )
+    size = float(np.clip(2500 * inches**2 / n, 0.3, 3 * inches**2))
+    defaults = {"size": size, "marker": "o", "frameon": False, "na_color": MISSING_COLOR}
+    sc.pl.embedding(
+        stand_in,
+        "map",
+        color="color",
+        projection="3d" if ax.name == "3d" else "2d",
+        sort_order=False,
+        legend_loc=None,
+        ax=ax,
+        show=False,
+        **(defaults | options),
+    )
+    points: Any = ax.collections[-1]
+    points.set_rasterized(True)
+    if shapes is not None:
+        styles = [MarkerStyle(marker) for marker in (*MARKERS, ".")]  # type: ignore[arg-type]
+        paths = [style.get_path().transformed(style.get_transform()) for style in styles]
+        points.set_paths([paths[code] for code in shapes.values[order]])
+    ax.set(title=literal(title), xlabel="", ylabel="")
+    if ax.name == "3d":
+        ax.set(zlabel="")
+    else:
+        ax.set_aspect("equal", adjustable="datalim")
+
+
+def explain(owner: Any, coloring: Coloring, shapes: Coloring | None = None, **place: Any) -> None:
+    """Add the legend of the colours and the shapes, if they need one."""
+    handles, labels = (
+        [key_entry(color) for color in coloring.colors or ()],
+        [*(coloring.labels or ())],
+    )
+    if coloring.labels is not None and (coloring.values < 0).any():
+        handles.append(key_entry(MISSING_COLOR))
+        labels.append("NA")
+    if shapes is not None and shapes.labels is not None:
+        handles += [key_entry("dimgray", marker) for marker in MARKERS[: len(shapes.labels)]]
+        labels += shapes.labels
+    if labels:
+        add_legend(owner, handles, labels, **place)
+
+
+def label_groups(ax: Axes, coordinates: NDArray[np.floating], coloring: Coloring) -> None:
+    """Write each group's name at its median."""
+    for code, label in enumerate(coloring.labels or ()):
+        x, y = np.median(coordinates[coloring.values == code, :2], axis=0)
+        ax.text(
+            x, y, label, ha="center", va="center", weight="bold", size="small", parse_math=False
+        )

@@ -1,0 +1,5 @@
+"""Preprocessing."""
+
+from ._og import og
+
+__all__ = ["og"]

@@ -1,0 +1,78 @@
+"""Batch-corrected principal components."""
+
+from typing import Literal
+
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._compute.workers import Workers
+from .._docs import shared_options
+from .._inputs.checks import Keys, Seed, seed_of, thread_count
+from .._inputs.components import choose_source
+from .._pipeline import choose_correction
+from .._store import record, require_writable, slots_for, write
+
+
+@shared_options
+def og(
+    adata: AnnData,
+    batch_keys: Keys,
+    *,
+    covariate_keys: Keys | None = None,
+    preserve_keys: Keys | None = None,
+    correction: Literal["linear", "local"] = "linear",
+    strength: float = 1.0,
+    use_rep: str | None = None,
+    layer: str | None = None,
+    mask_var: str | ArrayLike | None = None,
+    n_comps: int | None = None,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Remove batch effects from principal components (OG, "orthogonal to groups").
+
+    This is the first half of :func:`~bctsne_sc.tl.bc_tsne`, for use with other tools.
+
+    Parameters
+    ----------
+    adata
+        The cells.
+    {design}
+    {correction}
+    {input}
+    {run}
+    key_added
+        Write ``obsm[key_added]`` and ``uns[key_added]`` in place of the default slots.
+    {copy}
+
+    Returns
+    -------
+    A copy of `adata` if `copy` is set, and None otherwise. These slots are written:
+
+    ``obsm["X_og"]``
+        The corrected components.
+    ``uns["og"]``
+        The resolved parameters and the mixing diagnostics.
+
+    Examples
+    --------
+    >>> bc.pp.og(adata, "batch")
+    >>> adata.obsm["X_og"].shape
+    (300, 20)
+    """
+    seed, n_threads = seed_of(random_state), thread_count(n_jobs)
+    slots = slots_for(key_added, "og")
+    source = choose_source(adata, use_rep, layer, mask_var, n_comps)
+    require_writable(adata, [slots.map], source.use_rep, copy=copy)
+    plan = choose_correction(adata, batch_keys, covariate_keys, preserve_keys, correction, strength)
+
+    values = source.read(adata, n_threads)
+    with Workers(n_threads) as workers:
+        corrected = plan.apply(values, seed, workers)
+        diagnostics = plan.diagnose(values, corrected.values, seed, workers)
+    entry = record(
+        plan.params() | source.params() | {"random_state": seed}, diagnostics=diagnostics
+    )
+    return write(adata, {slots.map: corrected.values}, {slots.record: entry}, copy=copy)

@@ -1,0 +1,7 @@
+"""Tools that draw maps."""
+
+from ._bc_tsne import bc_tsne
+from ._benchmark import benchmark
+from ._tsne import tsne
+
+__all__ = ["bc_tsne", "benchmark", "tsne"]

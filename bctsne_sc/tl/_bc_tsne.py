@@ -1,0 +1,113 @@
+"""Batch-corrected t-SNE."""
+
+from typing import Literal
+
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._compute.workers import Workers
+from .._docs import shared_options
+from .._inputs.checks import Keys, Seed, seed_of, thread_count
+from .._inputs.components import choose_source
+from .._inputs.tsne_options import read_settings
+from .._pipeline import choose_correction, draw
+from .._store import record, require_writable, slots_for, write
+
+
+@shared_options
+def bc_tsne(
+    adata: AnnData,
+    batch_keys: Keys,
+    *,
+    covariate_keys: Keys | None = None,
+    preserve_keys: Keys | None = None,
+    correction: Literal["linear", "local"] = "linear",
+    strength: float = 1.0,
+    use_rep: str | None = None,
+    layer: str | None = None,
+    mask_var: str | ArrayLike | None = None,
+    n_comps: int | None = None,
+    n_components: int = 2,
+    perplexity: float = 30,
+    metric: str = "euclidean",
+    n_iter: int | None = None,
+    learning_rate: float | Literal["auto"] | None = None,
+    early_exaggeration: float = 12,
+    exaggeration: float = 1,
+    init: str | ArrayLike | None = None,
+    method: Literal["auto", "exact", "tree", "fft"] = "auto",
+    preset: Literal["modern", "paper"] = "modern",
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Draw a batch-corrected t-SNE map (Aliverti et al. 2020).
+
+    Batch effects are removed from the principal components, and t-SNE then runs with the map
+    projected off the batch design at every step. :doc:`/method` has the details.
+
+    Parameters
+    ----------
+    adata
+        The cells.
+    {design}
+    {correction}
+    {input}
+    {tsne}
+    {run}
+    {progress}
+    key_added
+        With ``"k"``, write ``obsm["k"]``, ``obsm["k_og"]`` and ``uns["k"]``.
+    {copy}
+
+    Returns
+    -------
+    A copy of `adata` if `copy` is set, and None otherwise. These slots are written:
+
+    ``obsm["X_bctsne"]``
+        The map.
+    ``obsm["X_og"]``
+        The corrected components.
+    ``uns["bctsne"]``
+        The resolved parameters, the KL trace and the mixing diagnostics; see :doc:`/storage`.
+
+    Examples
+    --------
+    >>> bc.tl.bc_tsne(adata, batch_keys=["batch"])
+    >>> adata.obsm["X_bctsne"].shape
+    (300, 2)
+    >>> bc.tl.bc_tsne(adata, batch_keys=["batch"], correction="local", key_added="local")
+    """
+    seed, n_threads = seed_of(random_state), thread_count(n_jobs)
+    slots = slots_for(key_added)
+    source = choose_source(adata, use_rep, layer, mask_var, n_comps)
+    require_writable(adata, [slots.map, slots.components], source.use_rep, copy=copy)
+    plan = choose_correction(adata, batch_keys, covariate_keys, preserve_keys, correction, strength)
+    settings = read_settings(
+        adata,
+        source.n_comps,
+        n_components=n_components,
+        perplexity=perplexity,
+        metric=metric,
+        n_iter=n_iter,
+        learning_rate=learning_rate,
+        early_exaggeration=early_exaggeration,
+        exaggeration=exaggeration,
+        init=init,
+        method=method,
+        preset=preset,
+    )
+
+    values = source.read(adata, n_threads)
+    with Workers(n_threads) as workers:
+        corrected, projector, details = plan.apply(values, seed, workers)
+        diagnostics = plan.diagnose(values, corrected, seed, workers)
+        del values
+        coordinates, trace = draw(corrected, settings, projector, seed, workers, progress=progress)
+
+    params = plan.params() | source.params() | settings.params(adata.n_obs) | {"random_state": seed}
+    entry = record(params, diagnostics=diagnostics, **trace, **details)
+    obsm = {slots.components: corrected, slots.map: coordinates}
+    return write(adata, obsm, {slots.record: entry}, copy=copy)

@@ -1,0 +1,138 @@
+"""Several corrections of the same components, drawn and scored alike."""
+
+from dataclasses import replace
+from time import perf_counter
+from typing import Any, Literal
+
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._compute.workers import Workers
+from .._docs import shared_options
+from .._inputs.checks import Keys, Seed, as_keys, one_of, seed_of, thread_count
+from .._inputs.components import choose_source
+from .._inputs.representation import obsm_key, read_obsm
+from .._inputs.tsne_options import read_settings
+from .._pipeline import choose_correction, draw
+from .._store import BENCHMARK, pack_table, record, require_writable, write
+from ..metrics._scorer import Scorer
+from ._peers import PEERS
+
+_NAMES = {
+    "uncorrected": "Uncorrected",
+    "linear": "BC-t-SNE",
+    "local": "BC-t-SNE (local)",
+    "harmony": "Harmony",
+    "mnn": "MNN (scranpy)",
+}
+
+
+@shared_options
+def benchmark(
+    adata: AnnData,
+    batch_keys: Keys,
+    *,
+    covariate_keys: Keys | None = None,
+    preserve_keys: Keys | None = None,
+    label_key: str | None = None,
+    methods: Keys = ("uncorrected", "linear", "local", "harmony", "mnn"),
+    extra_components: Keys | None = None,
+    extra_maps: Keys | None = None,
+    scale: Literal["higher_is_better", "paper"] = "higher_is_better",
+    use_rep: str | None = None,
+    layer: str | None = None,
+    mask_var: str | ArrayLike | None = None,
+    n_comps: int | None = None,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **tsne_options: Any,
+) -> pd.DataFrame:
+    """Compare BC-t-SNE with no correction, Harmony, MNN and results made elsewhere.
+
+    Every method starts from the same components and goes through the same t-SNE engine. Harmony
+    and MNN run at their defaults and see `batch_keys` only; MNN takes their combinations.
+
+    Parameters
+    ----------
+    adata
+        The cells.
+    {design}
+    label_key
+        Cell types, for the scores only: no method sees them.
+    methods
+        Any of ``"uncorrected"``, ``"linear"``, ``"local"``, ``"harmony"`` and ``"mnn"``. The last
+        two need the ``peers`` extra.
+    extra_components
+        Entries of ``obsm`` with components corrected elsewhere, such as scVI's, to draw and score.
+    extra_maps
+        Entries of ``obsm`` with finished maps, to score as they are.
+    scale
+        As in :func:`~bctsne_sc.metrics.evaluate`.
+    {input}
+    {run}
+    {progress}
+    **tsne_options
+        The t-SNE options of :func:`tsne`, such as `perplexity` or `preset`, for every map.
+
+    Returns
+    -------
+    The table of :func:`~bctsne_sc.metrics.evaluate`, by method and key, with the ``seconds`` that
+    correcting and drawing took (NaN for `extra_maps`). These slots are written:
+
+    ``obsm["X_tsne_linear"]``, ``obsm["X_tsne_harmony"]``, ...
+        A map for each method, and for each of `extra_components`.
+    ``uns["bctsne_benchmark"]``
+        The parameters, the table and the names of the maps, for the plots.
+
+    Examples
+    --------
+    >>> scores = bc.tl.benchmark(adata, "batch", label_key="cell_type", methods=["uncorrected", "linear"])
+    >>> scores["mixing"].idxmax()
+    ('BC-t-SNE', 'batch')
+    """
+    seed, n_threads = seed_of(random_state), thread_count(n_jobs)
+    source = choose_source(adata, use_rep, layer, mask_var, n_comps)
+    chosen = [one_of(method, _NAMES, "methods") for method in as_keys(methods, "methods")]
+    components = _read_extras(adata, extra_components, "extra_components")
+    finished = _read_extras(adata, extra_maps, "extra_maps")
+    names = [*(_NAMES[method] for method in chosen), *components, *finished]
+    drawn = [f"X_tsne_{name.removeprefix('X_')}" for name in (*chosen, *components)]
+    bases = [*drawn, *finished]
+    if not names or len(set(names)) < len(names) or len(set(bases)) < len(bases):
+        msg = f"Give at least one method, and no two that share a name or a map. The maps are {bases}."
+        raise ValueError(msg)
+    require_writable(adata, drawn, source.use_rep, copy=False)
+    for method in chosen:
+        if method in PEERS:
+            PEERS[method].load()
+    plan = choose_correction(adata, batch_keys, covariate_keys, preserve_keys, "linear", 1)
+    scorer = Scorer(adata, plan.params()["batch_keys"], label_key, scale, seed)
+    settings = read_settings(adata, source.n_comps, **tsne_options)
+
+    values = source.read(adata, n_threads)
+    maps, seconds = {}, {}
+    for position, name in enumerate(names[: len(drawn)]):
+        method = chosen[position] if position < len(chosen) else None
+        start, corrected, projector = perf_counter(), components.get(name, values), None
+        if method in PEERS:  # outside `Workers`, which would hold the peer's BLAS to one thread
+            corrected = PEERS[method].correct(values, plan.design.batches, seed, n_threads)
+        with Workers(n_threads) as workers:
+            if method in {"linear", "local"}:
+                corrected, projector, _ = replace(plan, method=method).apply(values, seed, workers)
+            maps[name], _ = draw(corrected, settings, projector, seed, workers, progress=progress)
+        seconds[name] = perf_counter() - start
+
+    with Workers(n_threads) as workers:
+        table = scorer.table(maps | finished, values, workers).rename_axis(["method", "key"])
+    table["seconds"] = table.index.get_level_values("method").map(seconds).astype(float)
+    params = plan.params() | source.params() | settings.params(adata.n_obs)
+    params |= {"correction": None, "label_key": label_key, "scale": scale, "random_state": seed}
+    entry = record(params, methods=names, bases=bases, scores=pack_table(table))
+    write(adata, dict(zip(drawn, maps.values(), strict=True)), {BENCHMARK: entry}, copy=False)
+    return table
+
+
+def _read_extras(adata: AnnData, keys: Keys | None, argument: str) -> dict[str, Any]:
+    return {obsm_key(adata, key): read_obsm(adata, key) for key in as_keys(keys, argument)}

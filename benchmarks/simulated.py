@@ -1,0 +1,44 @@
+"""Simulated principal components of any size, in shuffled order."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+
+N_COMPS = 50
+N_TYPES = 20
+
+
+def components(n_cells: int, *, shape: str = "clusters", n_batches: int = 5) -> ad.AnnData:
+    """Return 50 components with batch shifts, plus unit noise in every direction.
+
+    "clusters" has 20 types of unequal size, each varying along eight directions of its own.
+    "blobs" has the types without that variation: the hardest case for a neighbour search.
+    "continuum" is one curved two-dimensional sheet.
+    """
+    rng = np.random.default_rng(0)
+    decay = 1 / np.sqrt(np.arange(1, N_COMPS + 1))
+    centres = rng.normal(size=(N_TYPES, N_COMPS)) * 12 * decay
+    directions = rng.normal(size=(N_TYPES, 8, N_COMPS)) * 2 * decay
+    shares = rng.dirichlet(np.full(N_TYPES, 3.0))
+    shifts = rng.normal(size=(n_batches, N_COMPS)) * 2 * decay
+
+    values = rng.standard_normal((n_cells, N_COMPS), dtype=np.float32)
+    if shape == "continuum":
+        place = rng.random((n_cells, 2)) * [8, 3]
+        angles = place @ rng.normal(size=(2, N_COMPS)) + rng.uniform(0, 2 * np.pi, N_COMPS)
+        values += 12 * decay * np.sin(angles)
+        types = (place[:, 0] / 8 * N_TYPES).astype(int)
+    else:
+        types = rng.choice(N_TYPES, n_cells, p=shares)
+        for label in range(N_TYPES):
+            cells = np.flatnonzero(types == label)
+            values[cells] += centres[label]
+            if shape == "clusters":
+                values[cells] += rng.normal(size=(len(cells), 8)) @ directions[label]
+    batches = rng.integers(n_batches, size=n_cells)
+    values += shifts.astype(np.float32)[batches]
+    obs = pd.DataFrame(
+        {"batch": pd.Categorical(batches), "cell_type": pd.Categorical(types)},
+        index=np.arange(n_cells).astype(str),
+    )
+    return ad.AnnData(obs=obs, obsm={"X_pca": values})
