@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from types import FrameType
 
-from scanpy import logging
-
 
 def warn(message: str) -> None:
     """Issue a `UserWarning` that points at the first caller outside this package."""
@@ -30,9 +28,12 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     """Log a stage and its duration at scanpy's "info" verbosity."""
-    start = logging.info(name)
+    # Nobody has raised the verbosity unless scanpy is loaded, and loading it takes seconds.
+    logging = getattr(sys.modules.get("scanpy"), "logging", None)
+    start = logging and logging.info(name)
     yield
-    logging.info("    finished", time=start)
+    if logging:
+        logging.info("    finished", time=start)
 
 
 @contextmanager

@@ -93,10 +93,11 @@ class Correction:
         was, now = local_mixing([before, after], batches, stream(seed, "diagnostics"), workers)
         # With preserved columns, batches may be meant to stay apart.
         apart = (now < _APART) & (not self.design.preserved)
-        poor = np.flatnonzero((now < was - _WORSE_BY) | apart)
+        worse = now < was - _WORSE_BY - 1 / np.sqrt(len(after))  # allowing for sampling noise
+        poor = np.flatnonzero(worse | apart)
         if self.method == "linear" and len(poor):
             at = poor[np.argmin(now[poor])]
-            fault = "made mixing worse" if now[at] < was[at] - _WORSE_BY else "left batches apart"
+            fault = "made mixing worse" if worse[at] else "left batches apart"
             warn(
                 f"Linear correction {fault} for {batches[at].name!r}: local mixing went from "
                 f"{was[at]:.2f} to {now[at]:.2f}, where 1 is fully mixed. This happens when batches "

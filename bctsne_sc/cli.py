@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import matplotlib as mpl
-import scanpy as sc
 from matplotlib.backend_bases import FigureCanvasBase
 
 from . import __version__, pl, tl
 from ._files import open_input, staged, write_copy
+from ._scanpy import load_scanpy
 from ._store import slots_for
 
 __all__ = ["main"]
@@ -103,9 +103,8 @@ def _say(kind: str, message: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = vars(_parser().parse_args(argv))
-    verbosity = sc.settings.verbosity
     if options.pop("verbose", False):
-        sc.settings.verbosity = "info"
+        load_scanpy().settings.verbosity = "info"
     # Schedulers stop jobs with SIGTERM; as an exception, it clears the scratch files away.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -120,7 +119,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     finally:
         signal.signal(signal.SIGTERM, on_terminate)
-        sc.settings.verbosity = verbosity
     return 0
 
 

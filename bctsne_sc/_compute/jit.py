@@ -15,12 +15,18 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def can_cache(function: Callable[..., Any]) -> bool:
+    """Tell whether numba finds a writable folder for `function`. This compiles nothing."""
+    try:
+        numba.njit(cache=True)(function)
+    except RuntimeError:
+        return False
+    return True
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use, and cache the result on disk where that is possible."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache folder
-        return numba.njit(**_OPTIONS)(function)
+    return numba.njit(cache=can_cache(function), **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

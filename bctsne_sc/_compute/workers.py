@@ -1,6 +1,5 @@
 """Threads for one call. Work is cut the same way for any thread count, so results agree."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +11,8 @@ from typing import Any, Self
 from threadpoolctl import threadpool_limits
 
 Task = Callable[[], Any]
+
+_BLAS_OWNER = threading.Lock()
 
 
 def blocks(function: Callable[..., Any], n: int, size: int, *arguments: Any) -> list[Task]:
@@ -67,36 +68,14 @@ class Workers:
         return self.run(blocks(function, n, size, *arguments))
 
 
-class _BlasLimit:
-    """BLAS has one limit per process, so overlapping calls share it and the last restores it."""
+@contextmanager
+def blas_threads(n_threads: int) -> Iterator[None]:
+    """Limit BLAS, unless a call in another thread already has.
 
-    def __init__(self) -> None:
-        self.forget()
-
-    def forget(self) -> None:
-        self._lock = threading.Lock()
-        self._requests: list[int] = []
-        self._restore = ExitStack()
-
-    def _apply(self) -> None:
-        if self._requests:
-            self._restore.enter_context(threadpool_limits(min(self._requests), user_api="blas"))
-        else:
-            self._restore.close()
-
-    @contextmanager
-    def __call__(self, n_threads: int) -> Iterator[None]:
-        try:
-            with self._lock:
-                self._requests.append(n_threads)
-                self._apply()
-            yield
-        finally:
-            with self._lock:
-                self._requests.remove(n_threads)
-                self._apply()
-
-
-blas_threads = _BlasLimit()
-if hasattr(os, "register_at_fork"):  # another thread may hold the lock at the fork
-    os.register_at_fork(after_in_child=blas_threads.forget)
+    The limit belongs to the process, so overlapping calls would restore each other's values.
+    """
+    with ExitStack() as exits:
+        if _BLAS_OWNER.acquire(blocking=False):
+            exits.callback(_BLAS_OWNER.release)
+            exits.enter_context(threadpool_limits(n_threads, user_api="blas"))
+        yield

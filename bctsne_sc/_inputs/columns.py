@@ -79,7 +79,7 @@ def _refuse_measurements(values: pd.Series, factor: Factor) -> None:
     continuous = False
     if is_numeric_dtype(values):
         fractional = (values.dropna().to_numpy(np.float64) % 1 != 0).any()
-        scattered = n_levels > 50 and (factor.sizes == 1).mean() > 1 / 3
+        scattered = n_levels > 50 and (factor.sizes <= 2).mean() > 0.45
         continuous = scattered or (fractional and n_levels > 20)
     if continuous or (n_levels > n / 2 and (n_levels > 10 or n_levels == n > 2)):
         kind = "a continuous measurement" if is_numeric_dtype(values) else "cell barcodes"

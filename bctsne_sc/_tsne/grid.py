@@ -18,7 +18,7 @@ from .tree import TreeRepulsion
 
 #: The widest spacing. The force's error is about 2% here and falls with its third power.
 _SPACING = 0.5
-#: A small map still gets this many nodes across.
+#: A small map still gets this many nodes across, and a thin one up to 16 times as many along.
 _MIN_NODES = 64
 #: Spare nodes keep cells clear of the kernel's seam, where the transform wraps around.
 _MARGIN = 8
@@ -51,9 +51,10 @@ class GridRepulsion:
         """Do the serial part of the work."""
         self._points = planes[0]
         left, right, bottom, top = _bounds(self._points)
-        width = max(right - left, top - bottom, 1e-12)
+        narrow, wide = sorted((max(right - left, 1e-20), max(top - bottom, 1e-20)))
+        wanted = max(math.sqrt(narrow * wide) / _MIN_NODES, wide / (16 * _MIN_NODES))
         # Spacings come in steps, so that one spectrum serves many iterations.
-        spacing = min(_SPACING, 2 ** (math.floor(2 * math.log2(width / _MIN_NODES)) / 2))
+        spacing = min(_SPACING, 2 ** (math.floor(2 * math.log2(wanted)) / 2))
         shape = [int(extent / spacing) + 5 for extent in (right - left, top - bottom)]
         if shape[0] * shape[1] > max(1024**2, 16 * len(self._points)):
             # Far outliers: a grid this large is slow, and a coarser one would be wrong.
@@ -94,7 +95,7 @@ class GridRepulsion:
 
 
 def _kernel_spectrum(rows: int, columns: int, spacing: float) -> tuple[NDArray[np.float64], float]:
-    """Return a quarter of the (symmetric) spectrum of the kernel less its smallest value, and that value.
+    """Return a quarter of the even spectrum of the kernel less its minimum, and that minimum.
 
     On a tiny map the kernel is 1 to float32 precision; only the difference carries the force.
     """

@@ -15,6 +15,8 @@ from .exact import as_bodies, repel
 
 #: A node acts as one mass where its diagonal is under this share of its distance.
 _OPENING = 0.6
+#: Along a line, pushes from both sides nearly cancel, and what remains needs more care.
+_OPENING_ON_A_LINE = 0.25
 #: Boxes are measured anew at every step, so an old order costs time but not accuracy.
 _STEPS_PER_SORT = 8
 
@@ -43,9 +45,12 @@ class TreeRepulsion:
         """Write sum_j (y_i - y_j) / (1 + d²)² to `forces`; return the sum of 1 / (1 + d²)."""
         tree = self._bodies, self._cells, self._spans, self._masses, self._boxes
 
+        _, second, widest = np.sort(self._boxes[1, 1] - self._boxes[1, 0])
+        opening = _OPENING if second > 0.05 * widest else _OPENING_ON_A_LINE
+
         def walk(start: int, stop: int) -> float:
             scratch = np.empty_like(self._bodies), np.zeros((4, LANES), np.float32)
-            return _walk(start, stop, *tree, forces, *scratch)
+            return _walk(start, stop, *tree, opening, forces, *scratch)
 
         return sum(workers.over(walk, len(self._spans) // 2, 128))
 
@@ -136,6 +141,7 @@ def _walk(
     spans: NDArray[np.int64],
     masses: NDArray[np.float32],
     boxes: NDArray[np.float32],
+    opening: float,
     forces: NDArray[np.float32],
     sources: NDArray[np.float32],
     lanes: NDArray[np.float32],
@@ -150,7 +156,7 @@ def _walk(
         while node > 0:
             if masses[node, 3] == 0:
                 pass
-            elif _is_far(node, leaf, masses, boxes):
+            elif _is_far(node, leaf, masses, boxes, opening):
                 for c in range(4):
                     sources[count, c] = masses[node, c]
                 count += 1
@@ -171,11 +177,11 @@ def _walk(
 
 
 @inlined
-def _is_far(node: int, leaf: int, masses: NDArray[np.float32], boxes: NDArray[np.float32]) -> bool:
+def _is_far(node: int, leaf: int, masses: NDArray[np.float32], boxes: NDArray[np.float32], opening: float) -> bool:
     diagonal = 0.0
     distance = 0.01  # the kernel is flat at its centre, so a tiny node is one mass at any range
     for axis in range(3):
         centre = masses[node, axis]
         diagonal += (boxes[node, 1, axis] - boxes[node, 0, axis]) ** 2
         distance += max(boxes[leaf, 0, axis] - centre, centre - boxes[leaf, 1, axis], 0.0) ** 2
-    return diagonal < _OPENING**2 * distance
+    return diagonal < opening**2 * distance

@@ -20,6 +20,8 @@ def shared_types(batches: NDArray[np.int64], types: NDArray[np.int64]) -> list[N
     If no type is that large, any type that occurs in two batches will do.
     """
     groups = [cells[batches[cells] >= 0] for cells in members(types)]
+    if batches.max() == 0:
+        return [cells for cells in groups if len(cells) > 1]
     large = [c for c in groups if len(c) >= 30 and (np.bincount(batches[c]) >= 5).sum() >= 2]
     return large or [cells for cells in groups if len(np.unique(batches[cells])) >= 2]
 

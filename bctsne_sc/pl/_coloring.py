@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from anndata import AnnData
 from matplotlib.colors import to_hex
 from natsort import natsorted
@@ -15,6 +14,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from .._inputs.checks import require_key
 from .._inputs.columns import column
+from .._scanpy import load_scanpy
 
 
 class Coloring(NamedTuple):
@@ -61,7 +61,7 @@ def read_coloring(adata: AnnData, key: str, palette: Any, **gene_options: Any) -
         var = adata.raw.var if gene_options["use_raw"] and adata.raw is not None else adata.var
         genes = var[symbols] if (symbols := gene_options.get("gene_symbols")) else var.index
         require_key(key, [*adata.obs.columns, *genes], "adata.obs or the genes")
-        return Coloring(key, sc.get.obs_df(adata, [key], **gene_options)[key].to_numpy(np.float64))
+        return Coloring(key, load_scanpy().get.obs_df(adata, [key], **gene_options)[key].to_numpy(np.float64))
     values = column(adata, key)
     if is_numeric_dtype(values) and not is_bool_dtype(values):
         numbers = values.to_numpy(np.float64, na_value=np.nan)
@@ -89,7 +89,7 @@ def colors_from(palette: Any, count: int) -> list[Any]:
     if isinstance(palette, str):
         return list(mpl.colormaps[palette](np.linspace(0, 1, count)))
     if palette is None:
-        ours, scanpy = mpl.rcParams["axes.prop_cycle"].by_key()["color"], sc.pl.palettes
+        ours, scanpy = mpl.rcParams["axes.prop_cycle"].by_key()["color"], load_scanpy().pl.palettes
         choices = ours, scanpy.default_20, scanpy.default_28
         palette = next((c for c in choices if len(c) >= count), scanpy.default_102)
     elif hasattr(palette, "by_key"):

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
-import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from .._scanpy import load_scanpy
 
 MARKERS = [*"os^DvP*X<>phd8H", (4, 1, 0), (3, 1, 0), (6, 1, 0), (4, 1, 45), (3, 1, 180)]
 _MOST_ENTRIES = 60
@@ -78,7 +78,7 @@ def finish(axes: Sequence[Axes], *, show: bool | None, own: bool) -> Figure | No
             if legend is not None:
                 widths[column] = max(widths.get(column, 0), legend.get_window_extent().width)
         figure.set_figwidth(figure.get_figwidth() + sum(widths.values()) / figure.dpi)
-    if sc.settings.autoshow and own if show is None else show:
+    if load_scanpy().settings.autoshow and own if show is None else show:
         plt.show()
         return None
     return figure

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 from numpy.typing import NDArray
 
 from .._inputs.representation import read_obsm
+from .._scanpy import load_scanpy
 from ._coloring import Coloring
 from ._figure import MARKERS, add_legend, key_entry, literal
 
@@ -60,9 +60,9 @@ def draw_panel(
         obsm={"X_map": coordinates[order]},
         uns={"color_colors": coloring.colors} if grouped else None,
     )
-    size = float(np.clip(2500 * inches**2 / n, 0.3, 3 * inches**2))
+    size = float(np.clip(1500 * inches**2 / n, 0.3, 2 * inches**2))
     defaults = {"size": size, "marker": "o", "frameon": False, "na_color": MISSING_COLOR}
-    sc.pl.embedding(
+    load_scanpy().pl.embedding(
         stand_in,
         "map",
         color="color",
@@ -83,6 +83,7 @@ def draw_panel(
     if ax.name == "3d":
         ax.set(zlabel="")
     else:
+        ax.margins(0.07)
         ax.set_aspect("equal", adjustable="datalim")
 
 

@@ -1,4 +1,4 @@
-"""Join islands that a very large batch effect has left too far apart for soft clusters to span."""
+"""Join islands that a batch effect has left too far apart for soft clusters to span."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +11,13 @@ from ..._neighbors.kmeans import assign
 from ..design import combine, one_hot
 from .memberships import find_centres
 
-_N_CENTRES = 40
+_N_CENTRES = 30
 _N_ROUNDS = 4
-#: A bridge is at most this share of the global offset between the batches at its two ends.
-_REACH = 0.4
+# Two islands from different batches may be one type or two. They count as one if their gap is
+# small beside the global offset between those batches, or if it continues that offset.
+_SMALL = 0.4
+_CONTINUING = 2.5
+_LEAST_COSINE = 0.35
 
 
 def bridge_islands(
@@ -26,29 +29,44 @@ def bridge_islands(
     workers: Workers,
 ) -> None:
     """Correct `points` in place. `shifts` holds the global offset that each cell was given."""
-    for round_number in range(_N_ROUNDS):
+    scattered = None
+    for _ in range(_N_ROUNDS):
         labels = combine([assign(points, find_centres(points, _N_CENTRES, rng, workers), workers)])
         counts = (one_hot(labels).T @ one_hot(batches)).toarray()
-        shares = counts / counts.sum(axis=1, keepdims=True)
-        # Where most cells mix already, effects vary little by type, and islands are real types.
-        if round_number == 0 and (shares.max(axis=1) > 0.9)[labels].mean() < 1 / 3:
+        if scattered is None:
+            # Where most cells mix already, effects vary little by type, and even a small gap
+            # marks a real type.
+            scattered = (counts.max(axis=1) > 0.9 * counts.sum(axis=1))[labels].mean() > 1 / 3
+        groups = _link(_means(points, labels), counts)[labels]
+        cells = np.flatnonzero(groups >= 0)
+        if len(cells) == 0:
             return
-        present = shares > 0.1 * counts.sum(axis=0) / len(points)
-        overlap = shares @ present.T
-        centres, moved = _means(points, labels), _means(shifts, labels)
-        distances = cdist(centres, centres)
-        allowed = np.maximum(overlap, overlap.T) < 0.1
-        allowed &= distances < _REACH * strength * cdist(moved, moved)
-        if not allowed.any():
-            return
-        starts = np.flatnonzero(allowed.any(axis=1))
-        ends = np.where(allowed, distances, np.inf)[starts].argmin(axis=1)
-        links = sparse.csr_array((np.ones(len(starts)), (starts, ends)), shape=allowed.shape)
-        groups = connected_components(links, directed=False)[1][labels]
-        cells = np.flatnonzero(allowed.any(axis=1)[labels])
         group, part = combine([groups[cells]]), combine([groups[cells], batches[cells]])
-        points[cells] -= _means(points[cells], part)[part] - _means(points[cells], group)[group]
+        gaps, offsets = (
+            _means(values, part)[part] - _means(values, group)[group]
+            for values in (points[cells], shifts[cells])
+        )
+        gap, offset, along = (
+            np.bincount(group, np.einsum("ij,ij->i", first, second))
+            for first, second in ((gaps, gaps), (offsets, offsets), (gaps, offsets))
+        )
+        continues = along > _LEAST_COSINE * np.sqrt(gap * offset)
+        reach = strength * np.where(continues, _CONTINUING, _SMALL * scattered)
+        points[cells] -= gaps * (gap < reach**2 * offset)[group, None]
 
 
-def _means(values: NDArray[np.float32], codes: NDArray[np.int64]) -> NDArray[np.float64]:
-    return one_hot(codes).T @ values / np.bincount(codes)[:, None]
+def _link(centres: NDArray[np.float32], counts: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Group clusters whose nearest cluster of other batches has none of their own; -1 if not."""
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    present = shares > 0.1 * counts.sum(axis=0) / counts.sum()
+    familiar = present @ shares.T  # the share of the column's cells from the row's batches
+    distances = np.where(familiar < 0.75, cdist(centres, centres), np.inf)
+    starts, ends = np.arange(len(centres)), distances.argmin(axis=1)
+    linked = np.maximum(familiar, familiar.T)[starts, ends] < 0.1
+    links = sparse.csr_array((np.ones(linked.sum()), (starts[linked], ends[linked])), familiar.shape)
+    groups = connected_components(links, directed=False)[1]
+    return np.where(np.bincount(groups)[groups] > 1, groups, -1)
+
+
+def _means(values: NDArray[np.float32], codes: NDArray[np.int64]) -> NDArray[np.float32]:
+    return (one_hot(codes).T @ values / np.bincount(codes)[:, None]).astype(np.float32)

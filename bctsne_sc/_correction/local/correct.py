@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._compute.workers import Workers
-from ..._neighbors.graph import frame_of, tame
+from ..._neighbors.graph import frame_of, standardise, tame
 from ..._neighbors.kmeans import assign
 from ..design import Design, combine, members
 from .bridges import bridge_islands
@@ -12,7 +12,7 @@ from .global_offsets import global_coefficients
 from .local_offsets import remove_local_offsets
 from .memberships import find_centres
 
-_N_REGIONS = 100
+_N_REGIONS = 200
 
 
 def correct_locally(
@@ -43,11 +43,10 @@ def correct_locally(
     del shifts
     regions = assign(points, find_centres(points, _N_REGIONS, rng, workers), workers)
 
-    # Apply the moves to the input itself, as `tame` has rescaled it and pulled outliers in.
-    points -= tame(values)
+    # Undo `tame`: put outliers back, and restore the units.
     points -= points.mean(axis=0, dtype=np.float64)
+    points += standardise(values) - tame(values)
     points *= frame_of(values)[1]
-    points += values - values.mean(axis=0, dtype=np.float64)
     return points, regions
 
 

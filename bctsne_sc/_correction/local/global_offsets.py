@@ -6,6 +6,7 @@ from scipy import linalg, sparse
 
 from ..._compute.workers import Workers
 from ..design import Design, combine, members
+from ..diagnostics import local_mixing
 from ..linear import whitener
 from .memberships import as_matrix, find_centres, memberships
 
@@ -21,7 +22,8 @@ def global_coefficients(
     """Return a row of coefficients for each column of the nuisance design.
 
     Starting from no correction suits unequal composition, and starting from the linear one suits
-    a large batch effect. Both are tried, and the one that leaves tighter clusters wins.
+    a large batch effect. Both are tried, and the one that buys more mixing for its length wins.
+    Tightness of clusters would not do: laying two types over each other can raise it.
     """
     groups = members(combine([batch.codes for batch in design.batches]))
     quota = max(100, _SAMPLE_SIZE // len(groups))
@@ -30,10 +32,14 @@ def global_coefficients(
     fixed = sparse.csr_array(np.ones((len(cells), 1))) if kept is None else kept[cells]
 
     linear = _regress(sample, nuisance, fixed, ridge=1e-8)
-    fits = [
-        _alternate(sample, nuisance, fixed, start, rng, workers) for start in (0 * linear, linear)
-    ]
-    return min(fits, key=lambda fit: fit[0])[1]
+    fits = [_alternate(sample, nuisance, fixed, start, rng, workers) for start in (0 * linear, linear)]
+    shifts = [nuisance @ coefficients for coefficients, _ in fits]
+    batches = [batch._replace(codes=batch.codes[cells]) for batch in design.batches]
+    mixing = local_mixing([sample - shift for shift in shifts], batches, rng, workers).prod(axis=1)
+    lengths = np.array([s.var(axis=0).sum() / fit[1] for s, fit in zip(shifts, fits, strict=True)])
+    merit = mixing / (1 + lengths) ** 0.25
+    # If the first start mixed next to nothing, the batches were too far apart for it.
+    return fits[0 if mixing[0] > 0.05 and merit[0] > merit[1] else 1][0]
 
 
 def _alternate(
@@ -43,8 +49,8 @@ def _alternate(
     coefficients: NDArray[np.float64],
     rng: np.random.Generator,
     workers: Workers,
-) -> tuple[float, NDArray[np.float64]]:
-    """Alternate soft k-means with regression; return the distortion and the coefficients."""
+) -> tuple[NDArray[np.float64], float]:
+    """Alternate soft k-means with regression; return coefficients and the spread in clusters."""
     corrected = (points - nuisance @ coefficients).astype(np.float32)
     centres = find_centres(corrected, _N_CENTRES, rng, workers)
     for _ in range(_N_ROUNDS):
@@ -56,7 +62,7 @@ def _alternate(
         corrected = (points - nuisance @ coefficients).astype(np.float32)
         sizes = soft.sum(axis=0)
         centres = ((soft.T @ corrected)[sizes > 0] / sizes[sizes > 0, None]).astype(np.float32)
-    return float(memberships(corrected, centres, workers).closest.mean()), coefficients
+    return coefficients, float(near.closest.mean()) + 1e-20
 
 
 def _regress(

@@ -4,11 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._compute.workers import Workers
-from .memberships import as_matrix, find_centres, memberships
+from .memberships import Memberships, as_matrix, find_centres, memberships
 
-#: Centres and softness of each round: wide at first, to reach across gaps, then sharp.
-_ROUNDS = [(60, s) for s in (0.6, 0.5, 0.4, 0.3, 0.2, 0.2, 0.15, 0.15)]
-P = dict(pc=1, js=1, gain=1, a=3, c0=0.05, cap=1)
+#: Centres and softness of each round: wide at first, to reach across gaps, then sharper.
+_ROUNDS = list(zip(np.geomspace(30, 60, 8).astype(int).tolist(), np.geomspace(0.3, 0.2, 8).tolist(), strict=True))
+#: An offset counts only so far as its squared length exceeds this multiple of sampling noise.
+_NOISE_MARGIN = 1.2
+#: Keeps a sliver of one cell's membership from setting an offset.
+_PSEUDO_CELLS = 0.3
+#: Clusters absorb part of an offset, so each round oversteps its estimate.
+_STEP = 1.5
 
 
 def remove_local_offsets(
@@ -20,33 +25,33 @@ def remove_local_offsets(
     workers: Workers,
 ) -> None:
     """Correct `points` in place. `effect` is the mean squared length of the global offsets."""
+    points -= (origin := points.mean(axis=0, dtype=np.float64).astype(np.float32))
     for most, softness in _ROUNDS:
-        centres = find_centres(points, most, rng, workers)
-        near = memberships(points, centres, workers)
-        spread = float(near.closest.mean())
+        # Clusters of directions follow cell types; Euclidean ones also split by depth.
+        lengths = np.sqrt(np.einsum("ij,ij->i", points, points))
+        directions = points / np.maximum(lengths, 1e-20)[:, None]
+        centres = find_centres(directions, most, rng, workers)
+        near = memberships(directions, centres, workers)
+        del directions
+        spread = float(near.closest.mean() * (lengths**2).mean())  # in the units of `points`
         if spread == 0:
-            return
-        limit = strength**2 * (min(P["a"] * effect, P["cap"] * spread) + P["c0"] * spread)
+            break
+        limit = strength**2 * (min(3 * effect, spread) + 0.05 * spread)
         weights = near.weights(softness)
-        votes = weights * _typicality(near.centres, near.weights(0.15), near.closest)[:, None]
+        votes = weights * _typicality(near, len(centres))[:, None]
         for codes in batches:
             shape = int(codes.max()) + 1, len(centres)
             slots = codes[:, None] * len(centres) + near.centres
             offsets = _offsets(points, slots, votes, shape, limit)
             points -= as_matrix(slots, weights, len(offsets)) @ offsets
+    points += origin
 
 
-def _typicality(
-    centres: NDArray[np.int64], weights: NDArray[np.float32], closest: NDArray[np.float32]
-) -> NDArray[np.float32]:
+def _typicality(near: Memberships, n_centres: int) -> NDArray[np.float32]:
     """Discount cells that fit their cluster badly: they are often a rare type without a centre."""
-    soft = as_matrix(centres, weights, centres.max() + 1)
-    usual = (
-        soft @ ((soft.T @ closest) / (soft.sum(axis=0) + 1e-20))
-        + 0.05 * closest.mean() * P.get("fl", 0)
-        + 1e-20
-    )
-    return (usual / np.maximum(closest, usual)) ** 2
+    soft = as_matrix(near.centres, near.weights(0.15), n_centres)
+    usual = soft @ ((soft.T @ near.closest) / (soft.sum(axis=0) + 1e-20)) + 1e-20
+    return (usual / np.maximum(near.closest, usual)) ** 4
 
 
 def _offsets(
@@ -64,12 +69,12 @@ def _offsets(
     totals = sizes.sum(axis=0)
     means = sums.sum(axis=0, dtype=np.float64) / totals[:, None]
     offsets = sums / sizes[..., None] - means
-    lengths = (offsets**2).sum(axis=2) + 1e-30
+    squared = (offsets**2).sum(axis=2) + 1e-30
 
     second_moments = (ballot @ np.einsum("ij,ij->i", points, points)).reshape(shape).sum(axis=0)
     variance = np.maximum(second_moments / totals - (means**2).sum(axis=1), 0)
-    chance = variance * squares / sizes**2 * (1 - sizes / totals)
+    noise = variance * squares / sizes**2 * (1 - sizes / totals)
     # Keep what exceeds sampling noise (James-Stein), unless it is too long to be a batch effect.
-    share = np.maximum(0, 1 - P["js"] * chance / lengths) * sizes / (sizes + P["pc"])
-    share /= 1 + (lengths * share**2 / limit) ** 2
-    return (offsets * P["gain"] * share[..., None]).reshape(-1, points.shape[1]).astype(np.float32)
+    share = np.maximum(0, 1 - _NOISE_MARGIN * noise / squared) * sizes / (sizes + _PSEUDO_CELLS)
+    share *= _STEP / (1 + (squared * share**2 / limit) ** 2)
+    return (offsets * share[..., None]).reshape(-1, points.shape[1]).astype(np.float32)

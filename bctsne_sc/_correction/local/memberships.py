@@ -25,7 +25,8 @@ class Memberships(NamedTuple):
         """Return weights that sum to 1, falling off on the scale of the cell's own distance."""
         scale = softness * np.maximum(self.closest, 0.05 * self.closest.mean() + 1e-20)
         weights = np.exp(np.maximum((self.closest[:, None] - self.squared) / scale[:, None], -30))
-        return weights / weights.sum(axis=1, keepdims=True)
+        weights /= weights.sum(axis=1, keepdims=True)
+        return weights
 
 
 def find_centres(

@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks benchmarks test-install test-lowest clean
+.PRECIOUS: $(VENV)/.has-%
+
+demo: $(VENV)/.has-package
+	$(BIN)/python docs/demo.py
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build -q -W --keep-going -b html docs docs/_build
+
+notebooks: $(VENV)/.has-test
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+benchmarks: $(VENV)/.has-benchmarks
+	$(BIN)/python benchmarks/speed.py --plot docs/images/scaling.png
+
+test-install: $(BIN)/python
+	$(BIN)/python tests/check_install.py
+
+# Installs the oldest versions that pyproject.toml admits, in an environment of their own.
+test-lowest: $(BIN)/python
+	$(BIN)/pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install -q --python .venv-lowest --resolution lowest-direct -e ".[test]"
+	.venv-lowest/bin/pytest
+
+clean:
+	find bctsne_sc tests -name __pycache__ -prune -exec rm -r {} +
+	rm -rf docs/_build docs/generated demo.png
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-package: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[$*]"
+	@touch $@

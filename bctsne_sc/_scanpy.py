@@ -1,0 +1,24 @@
+"""Import scanpy when a plot needs it, even where nothing is writable."""
+
+import atexit
+import shutil
+import sys
+import tempfile
+from importlib import import_module
+from typing import Any
+
+import numba
+
+from ._compute.jit import can_cache
+
+
+def load_scanpy() -> Any:
+    """Return scanpy. From 1.12 on, importing it fails unless numba has a cache folder."""
+    if "scanpy" in sys.modules or can_cache(load_scanpy):
+        return import_module("scanpy")
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, tempfile.mkdtemp(prefix="bctsne-")
+    atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
+    try:
+        return import_module("scanpy")
+    finally:
+        numba.config.CACHE_DIR = previous

@@ -1,0 +1,20 @@
+"""Seconds for each kind of repulsion: the break-even sizes behind method="auto"."""
+
+from measure import THREADS, show, timed
+from simulated import components
+
+import bctsne_sc as bc
+
+SIZES = {1: (500, 1000, 2000), 2: (500, 1000, 2000, 5000, 10_000, 15_000), 3: (1000, 2000, 4000)}
+
+if __name__ == "__main__":
+    rows = []
+    for n_components, sizes in SIZES.items():
+        for n in sizes:
+            adata, row = components(n), {"dimensions": n_components, "cells": n}
+            for method in ["exact"] * (n <= 5000) + ["tree"] + ["fft"] * (n_components == 2):
+                options = {"n_components": n_components, "method": method, "n_jobs": THREADS}
+                bc.tl.tsne(adata, n_iter=3, **options)
+                row[method] = timed(bc.tl.tsne, adata, **options)[0]
+            rows.append(row)
+    show("Repulsion", rows, digits=2)

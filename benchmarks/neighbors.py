@@ -1,0 +1,49 @@
+"""The neighbour search beside faiss and pynndescent: 90 neighbours, first and second call."""
+
+import numpy as np
+from measure import THREADS, in_new_process, show, timed
+from simulated import components
+from sklearn.neighbors import NearestNeighbors
+
+
+def ours(values: np.ndarray) -> np.ndarray:
+    """Search as the package does, which includes choosing the number of lists to probe."""
+    from bctsne_sc._compute.workers import Workers
+    from bctsne_sc._neighbors.graph import neighbor_graph, standardise
+
+    with Workers(THREADS) as workers:
+        graph = neighbor_graph(standardise(values), 90, np.random.default_rng(0), workers)
+    return graph.order[graph.indices[np.argsort(graph.order)]]
+
+
+def faiss_ivf(values: np.ndarray) -> np.ndarray:
+    """Search an inverted file of sqrt(n) lists, with 8 probes."""
+    import faiss
+
+    faiss.omp_set_num_threads(THREADS)
+    index = faiss.index_factory(values.shape[1], f"IVF{int(len(values) ** 0.5)},Flat")
+    index.train(values)
+    index.add(values)
+    index.nprobe = 8
+    return index.search(values, 91)[1]
+
+
+def nn_descent(values: np.ndarray) -> np.ndarray:
+    """Search with pynndescent at its defaults."""
+    from pynndescent import NNDescent
+
+    return NNDescent(values, n_neighbors=91, n_jobs=THREADS, random_state=0).neighbor_graph[0]
+
+
+def measure(name: str, n: int) -> dict:
+    """Time two calls in this process, and check 1,000 cells against an exact search."""
+    values, search = components(n).obsm["X_pca"], globals()[name]
+    (first, _), (second, found) = timed(search, values), timed(search, values)
+    truth = NearestNeighbors(n_neighbors=91).fit(values).kneighbors(values[:1000])[1][:, 1:]
+    recall = (truth[:, :, None] == found[:1000, None]).any(axis=2).mean()
+    return {"cells": n, "search": name, "first call": first, "second call": second, "recall": recall}
+
+
+if __name__ == "__main__":
+    cases = [(name, n) for n in (20_000, 100_000) for name in ("ours", "faiss_ivf")]
+    show("Neighbours", [in_new_process(measure, *case)[0] for case in [*cases, ("nn_descent", 20_000)]])

@@ -1,0 +1,48 @@
+"""Score every method on a folder of h5ad files with obs["batch"] and obs["cell_type"]."""
+
+import argparse
+from pathlib import Path
+
+import anndata as ad
+import matplotlib.pyplot as plt
+import pandas as pd
+from measure import THREADS, show
+
+import bctsne_sc as bc
+
+SCORES = ["mixing", "purity", "recall", "seconds"]
+
+
+def main() -> None:
+    """Print the mean over seeds for each file and method, then the mean over files."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--skip", nargs="*", default=[], help="file names to leave out, less .h5ad")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--plot", type=Path, help="draw each file's maps, coloured by batch")
+    arguments = parser.parse_args()
+    paths = [p for p in sorted(arguments.folder.glob("*.h5ad")) if p.stem not in arguments.skip]
+    if not paths:
+        parser.error(f"{arguments.folder} has no h5ad files")
+
+    figure = plt.figure(figsize=(11, 2.1 * len(paths)), layout="constrained")
+    tables = {}
+    for path, axes in zip(paths, figure.subplots(len(paths), 5, squeeze=False), strict=True):
+        adata = ad.read_h5ad(path)
+        for seed in reversed(range(arguments.seeds)):
+            options = {"label_key": "cell_type", "random_state": seed, "n_jobs": THREADS}
+            tables[path.stem, seed] = bc.tl.benchmark(adata, "batch", **options)[SCORES]
+        run = adata.uns["bctsne_benchmark"]
+        for ax, method, basis in zip(axes, run["methods"], run["bases"], strict=True):
+            style = {"title": method * (path == paths[0]), "size": 4000 / adata.n_obs, "legend_loc": None}
+            bc.pl.bc_tsne(adata, "batch", basis=basis, ax=ax, **style)
+        axes[0].text(-0.05, 0.5, path.stem, rotation=90, va="center", transform=axes[0].transAxes)
+    table = pd.concat(tables, names=["data", "seed"])
+    show("By file", table.groupby(["data", "method"], sort=False).mean().reset_index())
+    show("Mean", table.groupby("method", sort=False).mean().reset_index(), digits=4)
+    if arguments.plot:
+        figure.savefig(arguments.plot, dpi=100)
+
+
+if __name__ == "__main__":
+    main()

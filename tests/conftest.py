@@ -1,0 +1,50 @@
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import pytest
+import scanpy as sc
+from helpers import blobs
+from hypothesis import settings
+
+import bctsne_sc as bc
+from bctsne_sc._compute.workers import Workers
+
+mpl.use("agg")
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def adata():
+    return blobs()
+
+
+@pytest.fixture
+def mapped(adata):
+    bc.tl.bc_tsne(adata, "batch")
+    return adata
+
+
+@pytest.fixture
+def expression():
+    adata = bc.datasets.simulate(300, 120, library_size=400, cell_type_effect=1.5)
+    adata.layers["counts"] = adata.X.copy()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    return adata
+
+
+@pytest.fixture(params=["linear", "local"])
+def correction(request):
+    return request.param
+
+
+@pytest.fixture
+def workers():
+    with Workers(2) as pool:
+        yield pool

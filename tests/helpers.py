@@ -1,0 +1,122 @@
+"""Data and independent reference formulas that several test files use."""
+
+import copy
+import os
+import runpy
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import brentq
+from scipy.spatial.distance import cdist
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = Path(os.environ.get("BCTSNE_REFERENCE", ROOT.parent / "shared"))
+
+
+def reference(name):
+    path = REFERENCE / name
+    if not path.exists():
+        pytest.skip(f"{name} is not distributed with the project; see CONTRIBUTING.md")
+    return path
+
+
+def real_data(name):
+    return ad.read_h5ad(reference(f"data/{name}.h5ad"))
+
+
+def outside_score(adata, key="X_bctsne"):
+    return runpy.run_path(str(reference("score.py")))["score"](adata, key)
+
+
+def blobs(n=240, width=10, seed=0):
+    """Three types, in equal shares in three shifted batches: the linear method's home ground."""
+    rng = np.random.default_rng(seed)
+    cell = rng.permutation(n)
+    batch, kind, lane = cell % 3, cell // 3 % 3, cell // 9 % 2
+    values = rng.normal(size=(n, width)) + 4 * rng.normal(size=(3, width))[kind]
+    values += 3 * rng.normal(size=(3, width))[batch]
+    obs = pd.DataFrame(
+        {
+            "batch": pd.Categorical(np.array(["a", "b", "c"])[batch]),
+            "cell_type": pd.Categorical(np.array(["T", "B", "NK"])[kind]),
+            "lane": lane,
+            "depth": rng.normal(size=n),
+        },
+        index=[f"cell{i}" for i in range(n)],
+    )
+    return ad.AnnData(obs=obs, obsm={"X_pca": values.astype(np.float32)})
+
+
+def dummies(adata, *keys):
+    return np.hstack([pd.get_dummies(adata.obs[key]).to_numpy(float) for key in keys])
+
+
+def residuals(values, design):
+    return values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
+
+
+def largest_batch_mean(adata, basis, key):
+    """In units of each column's standard deviation."""
+    table = pd.DataFrame(adata.obsm[basis].astype(float))
+    return (table.groupby(np.asarray(adata.obs[key])).mean().abs() / table.std()).to_numpy().max()
+
+
+def assert_equal_up_to_sign(found, expected, atol):
+    np.testing.assert_allclose(found * np.sign((found * expected).sum(axis=0)), expected, atol=atol)
+
+
+def calibrated(distances, perplexity):
+    def weights(log_beta):
+        raw = np.exp(-np.exp(log_beta) * (distances - distances.min()))
+        return raw / raw.sum()
+
+    def excess(log_beta):
+        p = weights(log_beta)
+        return -(p * np.log(p + 1e-300)).sum() - np.log(perplexity)
+
+    return weights(brentq(excess, -30, 30))
+
+
+def dense_affinities(values, perplexity, metric="sqeuclidean"):
+    n = len(values)
+    distances = cdist(values, values, metric) + np.diag(np.full(n, np.inf))
+    conditional = np.zeros((n, n))
+    for i, row in enumerate(distances):
+        near = np.argsort(row)[: int(3 * perplexity)]
+        conditional[i, near] = calibrated(row[near], perplexity)
+    return (conditional + conditional.T) / (2 * n)
+
+
+def dense_divergence(p, y):
+    w = 1 / (1 + cdist(y, y, "sqeuclidean")) - np.eye(len(y))
+    return (p[p > 0] * np.log(p[p > 0] * w.sum() / w[p > 0])).sum()
+
+
+def snapshot(adata):
+    return copy.deepcopy((adata.obs, dict(adata.obsm), dict(adata.uns)))
+
+
+def assert_unchanged(adata, before):
+    pd.testing.assert_frame_equal(adata.obs, before[0])
+    np.testing.assert_equal(dict(adata.obsm), before[1])
+    np.testing.assert_equal(dict(adata.uns), before[2])
+
+
+def run_python(code, **environment):
+    """Run `code` in a new process, and return what it printed."""
+    result = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")} | environment,
+        capture_output=True,
+        text=True,
+        timeout=240,
+        check=False,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout

@@ -1,0 +1,51 @@
+import doctest
+import re
+import shutil
+
+import anndata as ad
+import nbformat
+import pytest
+from helpers import ROOT, blobs
+from nbclient import NotebookClient
+
+import bctsne_sc as bc
+
+PUBLIC = [getattr(m, name) for m in (bc.pp, bc.tl, bc.pl, bc.metrics, bc.datasets) for name in m.__all__]
+
+
+@pytest.mark.parametrize("function", PUBLIC, ids=lambda function: function.__module__)
+def test_docstring_examples(function):
+    adata = blobs(300, 20)
+    bc.tl.bc_tsne(adata, "batch")
+    (examples,) = doctest.DocTestFinder().find(function, globs={"bc": bc, "adata": adata})
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert failed == 0 < attempted
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+def test_readme_examples():
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL):
+        exec(block, scope)
+    assert scope["adata"].uns["bctsne"]["diagnostics"]["mixing_after"][0] > 0.9
+
+
+def test_the_example_file_is_small_and_maps_well():
+    path = ROOT / "data/example.h5ad"
+    assert path.stat().st_size < 2_000_000
+    table = bc.tl.benchmark(ad.read_h5ad(path), "batch", label_key="cell_type", methods="linear")
+    assert table[["mixing", "purity"]].min(axis=None) > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("name", ["quick_start", "paper_simulation", "paper_application"])
+def test_notebooks_are_stored_with_pictures_and_run(name, tmp_path):
+    def pictures(notebook):
+        return sum("image/png" in o.get("data", {}) for c in notebook.cells for o in c.get("outputs", []))
+
+    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
+    stored = pictures(notebook)
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    (tmp_path / "notebooks").mkdir()
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path / "notebooks"}}).execute()
+    assert pictures(notebook) == stored > 0

@@ -1,0 +1,130 @@
+import mmap
+
+import numpy as np
+import pytest
+from helpers import blobs, dense_affinities, dense_divergence
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from simulated import components
+
+import bctsne_sc as bc
+from bctsne_sc._neighbors.metrics import graph_for_metric
+from bctsne_sc._tsne.affinities import calibrate, strongest, symmetrise
+from bctsne_sc._tsne.attraction import attract
+from bctsne_sc._tsne.descent import REPULSIONS, Objective, from_planes, to_planes
+
+
+def affinities_of(values, perplexity, workers, metric="euclidean"):
+    graph = graph_for_metric(values, 3 * perplexity, metric, np.random.default_rng(0), workers)
+    calibrate(graph.squared, perplexity, workers)
+    return symmetrise(graph.indices, graph.squared, workers)
+
+
+def as_dense(affinities):
+    starts, columns, weights = affinities
+    n, end = len(starts) - 1, starts[-1]
+    return sparse.csr_array((weights[:end], columns[:end], starts), shape=(n, n)).toarray()
+
+
+def repulsion(y, method, workers):
+    planes, engine = to_planes(y), REPULSIONS[method]()
+    forces = np.zeros_like(planes)
+    engine.prepare(planes)
+    normaliser = engine.finish(forces, workers)
+    return from_planes(forces, y.shape[1]), normaliser
+
+
+def assert_close_to_exact(y, method, workers, tolerance=0.03):
+    (forces, normaliser), (exact, exact_normaliser) = (repulsion(y, m, workers) for m in (method, "exact"))
+    assert np.linalg.norm(forces - exact) < tolerance * np.linalg.norm(exact)
+    assert normaliser == pytest.approx(exact_normaliser, rel=0.015)
+
+
+@pytest.mark.parametrize(
+    ("metric", "formula"),
+    [
+        ("euclidean", "sqeuclidean"),
+        ("cosine", "cosine"),
+        ("correlation", "correlation"),
+        ("manhattan", lambda a, b: np.abs(a - b).sum() ** 2),
+        ("chebyshev", lambda a, b: np.abs(a - b).max() ** 2),
+    ],
+)
+def test_affinities_match_the_dense_formula(metric, formula, workers):
+    values = blobs(120).obsm["X_pca"]
+    found = as_dense(affinities_of(values, 10, workers, metric))
+    np.testing.assert_allclose(found, dense_affinities(values, 10, formula), rtol=1e-3, atol=1e-8)
+
+
+def test_draft_edges_are_the_stronger_half(workers):
+    affinities = affinities_of(blobs().obsm["X_pca"], 20, workers)
+    p = as_dense(affinities)
+    draft = as_dense(strongest(affinities))
+    expected = p * (p >= p[draft > 0].min())
+    np.testing.assert_allclose(draft, expected / expected.sum(), rtol=1e-5)
+    assert np.count_nonzero(draft) / np.count_nonzero(p) == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("n_components", [1, 2, 3])
+def test_exact_gradient_matches_finite_differences(n_components, workers):
+    values = blobs(50).obsm["X_pca"]
+    y = np.random.default_rng(1).normal(size=(50, n_components)).astype("f").astype(float)
+    objective = Objective(affinities_of(values, 7, workers), to_planes(y), "exact", workers)
+    objective.update()
+    gradient = 4 * from_planes(objective.pull - objective.push / objective.normaliser, n_components)
+
+    p, numeric = dense_affinities(values, 7), np.zeros_like(y)
+    for index in np.ndindex(y.shape):
+        nudge = np.zeros_like(y)
+        nudge[index] = 1e-5
+        numeric[index] = (dense_divergence(p, y + nudge) - dense_divergence(p, y - nudge)) / 2e-5
+    np.testing.assert_allclose(gradient, numeric, atol=1e-6)
+    assert objective.divergence() == pytest.approx(dense_divergence(p, y), rel=1e-5)
+
+
+@pytest.mark.parametrize(("method", "n_components"), [("fft", 2), ("tree", 1), ("tree", 2), ("tree", 3)])
+def test_fast_repulsion_is_within_three_percent_on_a_finished_map(method, n_components, workers):
+    adata = components(3000)
+    bc.tl.tsne(adata, method=method, n_components=n_components)
+    assert_close_to_exact(adata.obsm["X_tsne"], method, workers)
+
+
+@pytest.mark.parametrize("method", ["fft", "tree"])
+@pytest.mark.parametrize("scale", [1e-16, 1e-9, 1e-4, 0.03, 1, (1e-4, 1e-9), (10, 0.01)])
+def test_fast_repulsion_holds_at_every_size_of_map(method, scale, workers):
+    assert_close_to_exact(np.random.default_rng(0).normal(size=(2000, 2)) * scale, method, workers)
+
+
+@pytest.mark.parametrize(("method", "n_components"), [("fft", 2), ("tree", 1), ("tree", 3)])
+def test_duplicates_and_a_far_outlier_are_harmless(method, n_components, workers):
+    y = np.random.default_rng(0).normal(size=(3000, n_components)) * 5
+    y[:1500], y[-1] = y[0], 1e7
+    assert_close_to_exact(y, method, workers)
+
+
+@pytest.mark.parametrize("n", [4, 16, 17, 33, 250])
+def test_exact_and_tree_repulsion_match_numpy_at_awkward_counts(n, workers):
+    y = np.random.default_rng(n).normal(size=(n, 3))
+    w = 1 / (1 + cdist(y, y, "sqeuclidean"))
+    forces, normaliser = repulsion(y, "exact", workers)
+    np.testing.assert_allclose(forces, (w**2).sum(1)[:, None] * y - w**2 @ y, atol=1e-4)
+    assert normaliser == pytest.approx(w.sum() - n, rel=1e-5)
+    assert_close_to_exact(y, "tree", workers)
+
+
+def test_edges_past_two_to_the_31_are_addressed_correctly(workers):
+    small = affinities_of(blobs(60).obsm["X_pca"], 5, workers)
+    assert small.starts.dtype == np.int64
+    offset, shifted = 2**31 + 5, []
+    for array in small[1:]:
+        try:  # untouched pages take no memory
+            pages = mmap.mmap(-1, 4 * (offset + len(array)))
+        except OSError:
+            pytest.skip("this system does not lend 16 GiB of address space")
+        shifted.append(np.frombuffer(pages, array.dtype))
+        shifted[-1][offset:] = array
+    planes = to_planes(np.random.default_rng(0).normal(size=(60, 2)))
+    near, far = np.zeros_like(planes), np.zeros_like(planes)
+    attract(0, 60, *small, planes, near)
+    attract(0, 60, small.starts + offset, *shifted, planes, far)
+    np.testing.assert_array_equal(far, near)

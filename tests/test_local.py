@@ -1,0 +1,109 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scenarios
+from helpers import blobs, outside_score, real_data
+from scipy.sparse.csgraph import connected_components
+from sklearn.neighbors import NearestNeighbors, kneighbors_graph
+
+import bctsne_sc as bc
+
+
+def scored(adata, keys="batch", **options):
+    bc.tl.bc_tsne(adata, keys, correction="local", **options)
+    return bc.metrics.evaluate(adata, "batch", label_key="cell_type").iloc[0]
+
+
+def purity_of(adata, kind):
+    labels = np.asarray(adata.obs["cell_type"])
+    near = NearestNeighbors(n_neighbors=30).fit(adata.obsm["X_bctsne"]).kneighbors()[1]
+    return (labels[near] == kind)[labels == kind].mean()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("name", ["private_type", "overwhelming_batch", "disjoint_composition"])
+def test_batches_mix_and_types_stay_apart(name, seed):
+    score = scored(scenarios.SCENARIOS[name](seed))
+    assert score["mixing"] > 0.95
+    assert score["purity"] > 0.97
+
+
+@pytest.mark.parametrize("batch_effect", [6, 40])
+def test_two_private_types_are_not_taken_for_each_other(batch_effect):
+    counts = np.array([[200, 200, 200, 150, 0], [200, 200, 200, 0, 150]])
+    adata = scenarios.mixture(counts, 0, types_apart=8, batch=batch_effect, by_type=2)
+    assert scored(adata)["mixing"] > 0.95
+    assert min(purity_of(adata, 3), purity_of(adata, 4)) > 0.98
+
+
+def test_a_rare_type_over_twenty_batches_keeps_its_purity():
+    adata = scenarios.rare_type(0)
+    assert scored(adata)["mixing"] > 0.95
+    assert purity_of(adata, 5) > 0.95
+
+
+def test_meaningless_batches_leave_the_map_as_good_as_it_was():
+    adata = real_data("kang_ifnb")
+    adata.obs["batch"] = np.random.default_rng(0).permutation(adata.obs["batch"].to_numpy())
+    bc.tl.tsne(adata)
+    bc.tl.bc_tsne(adata, "batch", correction="local")
+    change = outside_score(adata) - outside_score(adata, "X_tsne")
+    assert change[["purity", "recall"]].abs().max() < 0.01
+
+
+def test_meaningless_batches_barely_move_the_components():
+    adata = scenarios.no_batch_effect(0)
+    bc.pp.og(adata, "batch", correction="local")
+    values = adata.obsm["X_pca"] - adata.obsm["X_pca"].mean(axis=0)
+    assert np.linalg.norm(adata.obsm["X_og"] - values) < 0.1 * np.linalg.norm(values)
+
+
+def test_a_trajectory_stays_continuous():
+    adata = scenarios.trajectory(0)
+    assert scored(adata)["mixing"] > 0.95
+    graph, time = kneighbors_graph(adata.obsm["X_bctsne"], 15), adata.obs["time"].to_numpy()
+    assert connected_components(graph, directed=False)[0] == 1
+    assert np.corrcoef(graph @ time, time)[0, 1] > 0.98
+
+
+def test_several_keys_and_a_covariate():
+    adata, rng = blobs(900, 20), np.random.default_rng(1)
+    kind = adata.obs["cell_type"].cat.codes
+    adata.obsm["X_pca"] += (3 * rng.normal(size=(2, 20)) + 0.5 * rng.normal(size=(3, 2, 20)))[kind, adata.obs["lane"]]
+    adata.obsm["X_pca"] += np.outer(adata.obs["depth"], rng.normal(size=20))
+    bc.tl.bc_tsne(adata, ["batch", "lane"], covariate_keys="depth", correction="local")
+    table = bc.metrics.evaluate(adata, ["batch", "lane"], label_key="cell_type")
+    assert table[["mixing", "purity"]].to_numpy().min() > 0.95
+    within = pd.DataFrame(adata.obsm["X_og"]).groupby(kind.to_numpy()).transform(lambda x: x - x.mean())
+    assert np.abs(within.T.to_numpy() @ adata.obs["depth"].to_numpy() / 900).max() < 0.1
+
+
+@pytest.mark.parametrize("source", ["simulated", "cell_lines"])
+def test_no_seed_lays_two_one_type_batches_over_each_other(source):
+    if source == "cell_lines":
+        adata = real_data(source)
+    else:
+        counts = np.array([[400, 0], [0, 400], [200, 200]])
+        adata = scenarios.mixture(counts, 0, types_apart=12, batch=4, by_type=1)
+    for seed in range(12):
+        bc.pp.og(adata, "batch", correction="local", random_state=seed)
+        assert bc.metrics.pc_regression(adata, "cell_type", "X_og").r2 > 0.4
+
+
+def test_an_effect_that_is_much_stronger_in_one_type_is_bridged():
+    adata = scenarios.mixture(np.full((2, 5), 150), 0, types_apart=16, batch=0, by_type=0)
+    size = np.where(adata.obs["cell_type"] == 0, 24, 8) * (adata.obs["batch"] == 1).to_numpy()
+    adata.obsm["X_pca"][:, -1] += size
+    assert scored(adata)[["mixing", "purity"]].min() > 0.95
+
+
+def test_strength_sets_how_much_is_mixed():
+    adata = scenarios.mixture(np.full((2, 4), 150), 0, types_apart=12, batch=4, by_type=3)
+    weak, usual = (scored(adata, strength=strength)["mixing"] for strength in (0.05, 1))
+    assert weak < 0.8 < usual
+
+
+def test_the_dendritic_types_of_one_batch_each_stay_apart():
+    adata = real_data("dendritic_villani")
+    assert scored(adata)["mixing"] > 0.95
+    assert min(purity_of(adata, "CD141"), purity_of(adata, "CD1C")) > 0.85

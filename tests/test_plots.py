@@ -1,0 +1,144 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scanpy as sc
+from helpers import assert_unchanged, blobs, snapshot
+from matplotlib.colors import to_hex
+
+import bctsne_sc as bc
+
+
+def drawn(panel, adata, basis="X_bctsne"):
+    """Return the points of a panel, and the cell that each one is."""
+    points = panel.collections[0]
+    where = {tuple(xy): i for i, xy in enumerate(adata.obsm[basis].astype(float))}
+    return points, np.array([where[tuple(xy)] for xy in points.get_offsets()])
+
+
+def legend_of(owner):
+    legend = owner.legends[0] if hasattr(owner, "legends") else owner.get_legend()
+    pairs = zip(legend.get_texts(), legend.legend_handles, strict=True)
+    return {text.get_text(): to_hex(handle.get_color()) for text, handle in pairs}
+
+
+def test_points_are_shuffled_rasterised_and_match_the_legend(mapped):
+    before = snapshot(mapped)
+    panel = bc.pl.bc_tsne(mapped, "cell_type", shape="batch", show=False).axes[0]
+    points, cells = drawn(panel, mapped)
+    assert abs(np.corrcoef(cells, np.arange(240))[0, 1]) < 0.2
+    assert points.get_rasterized()
+    obs, legend = mapped.obs.iloc[cells], legend_of(panel)
+    assert [to_hex(color) for color in points.get_facecolors()] == [legend[t] for t in obs["cell_type"]]
+    outlines = [path.vertices.tobytes() for path in points.get_paths()]
+    assert len(set(outlines)) == len(set(zip(outlines, obs["batch"], strict=True))) == 3
+    assert_unchanged(mapped, before)
+
+
+def test_palettes_follow_scanpy(mapped):
+    def colors(**options):
+        return list(legend_of(bc.pl.bc_tsne(mapped, show=False, **options).axes[0]).values())
+
+    default = colors()
+    sc.pl.embedding(mapped, "bctsne", color="batch", show=False)
+    assert default == list(mapped.uns["batch_colors"])
+    mapped.uns["batch_colors"] = ["#ff0000", "#00ff00", "#0000ff"]
+    assert colors() == mapped.uns["batch_colors"]
+    assert colors(palette={"a": "k", "b": "w", "c": "r"}) == ["#000000", "#ffffff", "#ff0000"]
+    assert colors(palette="gray")[::2] == ["#000000", "#ffffff"]
+
+
+def test_genes_are_drawn_with_their_values(expression):
+    expression.obsm["X_bctsne"] = np.random.default_rng(0).normal(size=(300, 2))
+    panel = bc.pl.bc_tsne(expression, "Gene2", layer="counts", cmap="magma", show=False).axes[0]
+    points, cells = drawn(panel, expression)
+    np.testing.assert_array_equal(points.get_array(), expression.layers["counts"].toarray()[cells, 1])
+
+
+def test_a_panel_per_batch_colours_only_that_batch(mapped):
+    figure = bc.pl.bc_tsne(mapped, "cell_type", split_by="batch", show=False)
+    assert set(legend_of(figure)) == {"T", "B", "NK"}
+    for panel, name in zip(figure.axes, "abc", strict=True):
+        points, cells = drawn(panel, mapped)
+        coloured = np.array([to_hex(color) != to_hex("lightgray") for color in points.get_facecolors()])
+        assert panel.get_title() == name
+        np.testing.assert_array_equal(coloured, mapped.obs["batch"].iloc[cells] == name)
+
+
+def test_odd_labels_appear_as_typed(mapped):
+    names = ["_hidden", r"$\nosuchcommand$", "5$ to 9$"]
+    mapped.obs["$a^$"] = mapped.obs["batch"].cat.rename_categories(names)
+    mapped.obsm["_$x^$"] = mapped.obsm["X_bctsne"]
+    table = bc.metrics.evaluate(mapped, ["$a^$", "lane"], label_key="cell_type", bases="_$x^$")
+    figures = [
+        bc.pl.bc_tsne(mapped, "$a^$", show=False),
+        bc.pl.bc_tsne(mapped, "$a^$", legend_loc="on data", show=False),
+        bc.pl.bc_tsne(mapped, split_by="$a^$", show=False),
+        bc.pl.compare(mapped, "$a^$", bases="_$x^$", show=False),
+        bc.pl.scores(table, show=False),
+    ]
+    for figure in figures:
+        figure.canvas.draw()  # read as mathematics, these labels would raise
+    assert list(legend_of(figures[0].axes[0])) == names
+    assert "_$x^$" in legend_of(figures[-1].axes[-1])
+
+
+def test_many_levels_keep_distinct_colours_and_legends_inside_the_figure():
+    adata = blobs(3000, 2)
+    adata.obs["donor"] = [f"donor {i % 20}" for i in range(3000)]
+    adata.obs["kind"] = [f"a long cell type name {i % 30}" for i in range(3000)]
+    figure = bc.pl.compare(adata, ["donor", "kind"], bases={"A": "pca", "B": "pca"}, show=False)
+    figure.canvas.draw()
+    assert [panel.get_legend() is not None for panel in figure.axes] == [False, True] * 2
+    for panel, count in zip(figure.axes[1::2], (20, 30), strict=True):
+        assert len(set(legend_of(panel).values())) == count
+        assert all(figure.bbox.contains(*xy) for xy in panel.get_legend().get_window_extent().corners())
+        assert panel.bbox.width > 2 * figure.dpi
+
+
+def test_benchmark_plots_need_no_arguments(adata):
+    table = bc.tl.benchmark(adata, "batch", label_key="cell_type", methods=["uncorrected", "linear"])
+    panels = bc.pl.compare(adata, show=False).axes
+    assert [panel.get_title() for panel in panels] == ["Uncorrected", "BC-t-SNE", "", ""]
+    assert len(drawn(panels[3], adata, "X_tsne_linear")[1]) == 240
+    grid, tradeoff = bc.pl.scores(adata, show=False).axes
+    assert f"{table['mixing'].iloc[0]:.3f}" in [text.get_text() for text in grid.texts]
+    np.testing.assert_allclose([c.get_offsets()[0] for c in tradeoff.collections], table[["mixing", "purity"]])
+
+
+def test_convergence_draws_the_trace(mapped):
+    line = bc.pl.convergence(mapped, show=False).axes[0].lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), mapped.uns["bctsne"]["kl_divergence"])
+
+
+@pytest.mark.parametrize(("n_components", "projection"), [(1, "rectilinear"), (3, "3d")])
+def test_other_dimensions(adata, n_components, projection):
+    bc.tl.bc_tsne(adata, "batch", n_components=n_components, n_iter=30)
+    figure = bc.pl.bc_tsne(adata, ["batch", "depth"], show=False)
+    figure.canvas.draw()
+    assert figure.axes[0].name == projection
+    assert len(figure.axes[0].collections[0].get_offsets()) == 240
+
+
+@pytest.mark.parametrize(
+    "plot",
+    [
+        bc.pl.bc_tsne,
+        bc.pl.convergence,
+        lambda adata, **options: bc.pl.compare(adata, "batch", bases="bctsne", **options),
+        lambda adata, **options: bc.pl.scores(bc.metrics.evaluate(adata, "batch"), **options),
+    ],
+)
+def test_ax_and_show(mapped, plot, monkeypatch):
+    shown = []
+    monkeypatch.setattr(plt, "show", lambda: shown.append(True))
+    figure, ax = plt.subplots()
+    assert plot(mapped, ax=ax) is figure
+    assert ax.has_data()
+    assert not shown
+    assert plot(mapped) is None
+    assert shown == [True]
+
+
+def test_one_ax_cannot_hold_two_panels(mapped):
+    with pytest.raises(ValueError, match="one panel"):
+        bc.pl.bc_tsne(mapped, ["batch", "cell_type"], ax=plt.gca())
