@@ -100,8 +100,9 @@ class Correction:
             fault = "made mixing worse" if worse[at] else "left batches apart"
             warn(
                 f"Linear correction {fault} for {batches[at].name!r}: local mixing went from "
-                f"{was[at]:.2f} to {now[at]:.2f}, where 1 is fully mixed. This happens when batches "
-                "hold different cell types, or the effect differs by type. Try correction='local'."
+                f"{was[at]:.2f} to {now[at]:.2f}, where 1 is fully mixed. This happens when "
+                "batches hold different cell types, or the effect differs by type. "
+                "Try correction='local'."
             )
         return {"batch_keys": [b.name for b in batches], "mixing_before": was, "mixing_after": now}
 

@@ -75,10 +75,10 @@ def read_record(adata: AnnData, name: str) -> Mapping[str, Any]:
     require_key(key, adata.uns, "adata.uns", "Run `bc.tl.bc_tsne` first.")
     entry = adata.uns[key]
     if not isinstance(entry, Mapping) or "format_version" not in entry:
-        msg = f"uns[{key!r}] was not written by bctsne_sc. Name a run of `bc.tl.bc_tsne` or `bc.tl.tsne`."
+        msg = f"uns[{key!r}] was not written by bctsne_sc. Name one of its runs."
         raise ValueError(msg)
     if entry["format_version"] > FORMAT_VERSION:
-        msg = f"uns[{key!r}] has format {entry['format_version']}, from a newer bctsne_sc. Upgrade it."
+        msg = f"uns[{key!r}] was written by a newer bctsne_sc. Upgrade the package."
         raise ValueError(msg)
     return entry
 

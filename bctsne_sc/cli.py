@@ -71,7 +71,7 @@ def _run(
 ) -> None:
     slots = slots_for(options.get("key_added"))
     if source.exists() and source.is_dir() != (output.suffix == ".zarr"):
-        msg = f"The output has the input's format. Name it *{'.zarr' if source.is_dir() else '.h5ad'}."
+        msg = "The output has the input's format. Name it *.zarr for zarr, or *.h5ad for h5ad."
         raise ValueError(msg)
     if source.resolve() in output.resolve().parents:
         msg = f"{output} lies inside the input. Write it elsewhere."

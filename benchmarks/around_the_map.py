@@ -19,7 +19,14 @@ def correct(n_batches: int) -> dict:
     runs = [
         (
             timed(bc.pp.og, adata, "batch", correction="local", n_jobs=THREADS)[0],
-            timed(harmonypy.run_harmony, adata.obsm["X_pca"], adata.obs, "batch", verbose=False, ncores=THREADS)[0],
+            timed(
+                harmonypy.run_harmony,
+                adata.obsm["X_pca"],
+                adata.obs,
+                "batch",
+                verbose=False,
+                ncores=THREADS,
+            )[0],
         )
         for _ in range(3)
     ]

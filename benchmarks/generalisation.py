@@ -47,14 +47,22 @@ def draw_cure(adata: ad.AnnData, path: Path, cures: dict[str, dict]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pictures", type=Path, help="a folder for the pictures in docs/choosing.md")
+    parser.add_argument(
+        "--pictures", type=Path, help="a folder for the pictures in docs/choosing.md"
+    )
     folder = parser.parse_args().pictures
     tables = {(name, seed): measure(name, seed) for name in SCENARIOS for seed in range(3)}
-    means = pd.concat(tables, names=["scenario", "seed"]).groupby(["scenario", "method"], sort=False).mean()
+    means = (
+        pd.concat(tables, names=["scenario", "seed"])
+        .groupby(["scenario", "method"], sort=False)
+        .mean()
+    )
     show("Simulated scenarios", means.reset_index())
     if folder:
         local = {"Local": {"correction": "local"}}
-        unequal = mixture(np.array([[400, 0], [0, 400], [250, 250]]), 0, types_apart=14, batch=5, by_type=0)
+        unequal = mixture(
+            np.array([[400, 0], [0, 400], [250, 250]]), 0, types_apart=14, batch=5, by_type=0
+        )
         preserved = {"Linear, preserve_keys": {"preserve_keys": "cell_type"}}
         draw_cure(unequal, folder / "composition.png", preserved | local)
         by_type = mixture(np.full((2, 4), 150), 0, types_apart=12, batch=8, by_type=4)

@@ -2,7 +2,6 @@
 
 import multiprocessing
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -31,10 +30,12 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
     return function(*arguments), peak_gib()
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+def in_new_process(
+    function: Callable[..., Any], *arguments: Any, limit: float | None = None
+) -> tuple[Any, float]:
     """Return a call's result and its process's peak GiB, with no thread pools left over."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_peak, function, *arguments).result()
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply_async(_with_peak, (function, *arguments)).get(limit)
 
 
 class Judge:

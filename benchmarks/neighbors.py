@@ -41,9 +41,18 @@ def measure(name: str, n: int) -> dict:
     (first, _), (second, found) = timed(search, values), timed(search, values)
     truth = NearestNeighbors(n_neighbors=91).fit(values).kneighbors(values[:1000])[1][:, 1:]
     recall = (truth[:, :, None] == found[:1000, None]).any(axis=2).mean()
-    return {"cells": n, "search": name, "first call": first, "second call": second, "recall": recall}
+    return {
+        "cells": n,
+        "search": name,
+        "first call": first,
+        "second call": second,
+        "recall": recall,
+    }
 
 
 if __name__ == "__main__":
     cases = [(name, n) for n in (20_000, 100_000) for name in ("ours", "faiss_ivf")]
-    show("Neighbours", [in_new_process(measure, *case)[0] for case in [*cases, ("nn_descent", 20_000)]])
+    show(
+        "Neighbours",
+        [in_new_process(measure, *case)[0] for case in [*cases, ("nn_descent", 20_000)]],
+    )

@@ -20,6 +20,7 @@ def main() -> None:
     parser.add_argument("--skip", nargs="*", default=[], help="file names to leave out, less .h5ad")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plot", type=Path, help="draw each file's maps, coloured by batch")
+    parser.add_argument("--shuffle", action="store_true", help="shuffle the batch labels first")
     arguments = parser.parse_args()
     paths = [p for p in sorted(arguments.folder.glob("*.h5ad")) if p.stem not in arguments.skip]
     if not paths:
@@ -29,12 +30,18 @@ def main() -> None:
     tables = {}
     for path, axes in zip(paths, figure.subplots(len(paths), 5, squeeze=False), strict=True):
         adata = ad.read_h5ad(path)
+        if arguments.shuffle:
+            adata.obs["batch"] = adata.obs["batch"].sample(frac=1, random_state=0).array
         for seed in reversed(range(arguments.seeds)):
             options = {"label_key": "cell_type", "random_state": seed, "n_jobs": THREADS}
             tables[path.stem, seed] = bc.tl.benchmark(adata, "batch", **options)[SCORES]
         run = adata.uns["bctsne_benchmark"]
         for ax, method, basis in zip(axes, run["methods"], run["bases"], strict=True):
-            style = {"title": method * (path == paths[0]), "size": 4000 / adata.n_obs, "legend_loc": None}
+            style = {
+                "title": method * (path == paths[0]),
+                "size": 4000 / adata.n_obs,
+                "legend_loc": None,
+            }
             bc.pl.bc_tsne(adata, "batch", basis=basis, ax=ax, **style)
         axes[0].text(-0.05, 0.5, path.stem, rotation=90, va="center", transform=axes[0].transAxes)
     table = pd.concat(tables, names=["data", "seed"])

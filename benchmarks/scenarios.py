@@ -76,7 +76,7 @@ def no_batch_effect(seed: int) -> ad.AnnData:
 
 
 def trajectory(seed: int) -> ad.AnnData:
-    """A curve that three batches cover unevenly. The types are ten stretches of obs["time"]."""
+    """Three batches cover a curve unevenly. The types are ten stretches of obs["time"]."""
     rng = np.random.default_rng(seed)
     batches = rng.integers(3, size=3000)
     time = rng.beta(np.array([1, 1.3, 2])[batches], np.array([2, 1.3, 1])[batches])

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import multiprocessing
 import warnings
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ CASES = {
     "2k": ((2000, "clusters"), 2, ["openTSNE", "scranpy"]),
     "20k": ((20_000, "clusters"), 2, ["one thread", "openTSNE", "scranpy", "sc.tl.tsne"]),
     "continuum": ((20_000, "continuum"), 2, ["openTSNE"]),
-    "100k": ((100_000, "clusters"), 2, ["one thread", "openTSNE", "scranpy"]),
+    "100k": ((100_000, "clusters"), 2, ["openTSNE", "scranpy"]),
     "1m": ((1_000_000, "clusters"), 2, ["local"]),
     "3d": ((50_000, "clusters"), 3, ["scikit-learn"]),
 }
@@ -43,7 +44,9 @@ class Stages(logging.Handler):
 
 def load(source: Any) -> ad.AnnData:
     """Read a file, or simulate a size and shape."""
-    return ad.read_h5ad(source) if isinstance(source, Path) else components(source[0], shape=source[1])
+    return (
+        ad.read_h5ad(source) if isinstance(source, Path) else components(source[0], shape=source[1])
+    )
 
 
 def run_ours(tool: str, source: Any, n_components: int) -> tuple[float, np.ndarray, dict]:
@@ -88,7 +91,9 @@ def run_peer(tool: str, values: np.ndarray, n_components: int) -> tuple[float, n
     return seconds, np.array(y), {}
 
 
-def measure(name: str, source: Any, n_components: int, tools: list[str]) -> list[dict]:
+def measure(
+    name: str, source: Any, n_components: int, tools: list[str], limit: float | None
+) -> list[dict]:
     """Run each tool in a process of its own. Peers get our corrected components, for free."""
     adata, values, judge = load(source), None, None
     if adata.n_obs <= 100_000:
@@ -99,17 +104,25 @@ def measure(name: str, source: Any, n_components: int, tools: list[str]) -> list
     rows = []
     for tool in ["bc_tsne", *tools]:
         call = (run_ours, tool, source) if tool in OURS else (run_peer, tool, values)
-        (seconds, y, stages), peak = in_new_process(*call, n_components)
+        try:
+            (seconds, y, stages), peak = in_new_process(*call, n_components, limit=limit)
+        except multiprocessing.TimeoutError:
+            rows.append({"case": name, "tool": f"{tool}, stopped unfinished after {limit:g} s"})
+            continue
         row = {"case": name, "cells": adata.n_obs, "tool": tool, "seconds": seconds}
         row |= {"ratio": seconds / (rows[0]["seconds"] if rows else seconds), "peak GiB": peak}
         if judge is not None and tool != "one thread":
             row |= {"KL": judge.divergence(y), "recall": judge.recall(y)}
         rows.append(row | stages)
-    if isinstance(source, Path):  # the constraint costs KL on real data; this row is the engine alone
+    if isinstance(
+        source, Path
+    ):  # the constraint costs KL on real data; this row is the engine alone
         seconds, _ = timed(bc.tl.tsne, adata, use_rep="X_og", n_jobs=THREADS)
         y = adata.obsm["X_tsne"]
         quality = {"KL": judge.divergence(y), "recall": judge.recall(y)}
-        rows.append({"case": name, "cells": adata.n_obs, "tool": "tsne", "seconds": seconds} | quality)
+        rows.append(
+            {"case": name, "cells": adata.n_obs, "tool": "tsne", "seconds": seconds} | quality
+        )
     show(name, rows)
     return rows
 
@@ -132,10 +145,13 @@ def main() -> None:
     parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
     parser.add_argument("--files", nargs="*", type=Path, default=[], help="h5ad with X_pca, batch")
     parser.add_argument("--plot", type=Path)
+    parser.add_argument("--limit", type=float, help="stop a tool after this many seconds")
     arguments = parser.parse_args()
     cases = {name: CASES[name] for name in arguments.cases}
     cases |= {path.stem: (path, 2, ["openTSNE"]) for path in arguments.files}
-    table = pd.DataFrame([row for name, case in cases.items() for row in measure(name, *case)])
+    table = pd.DataFrame(
+        [row for name, case in cases.items() for row in measure(name, *case, arguments.limit)]
+    )
     if arguments.plot:
         plot(table, arguments.plot)
 

@@ -12,11 +12,19 @@ import bctsne_sc as bc
 
 def test_each_map_is_what_the_direct_calls_give(adata):
     table = bc.tl.benchmark(adata, "batch", label_key="cell_type", n_iter=90, n_jobs=1)
-    assert list(table.index.levels[0].sort_values()) == ["BC-t-SNE", "BC-t-SNE (local)", "Harmony", "MNN (scranpy)", "Uncorrected"]
+    assert list(table.index.levels[0].sort_values()) == [
+        "BC-t-SNE",
+        "BC-t-SNE (local)",
+        "Harmony",
+        "MNN (scranpy)",
+        "Uncorrected",
+    ]
     assert (table["seconds"] > 0).all()
     values, codes = adata.obsm["X_pca"].astype(float), pd.factorize(adata.obs["batch"])[0]
     batches = pd.DataFrame({"batch": codes.astype(str)})
-    adata.obsm["harmony"] = harmonypy.run_harmony(values, batches, "batch", verbose=False, ncores=1).Z_corr
+    adata.obsm["harmony"] = harmonypy.run_harmony(
+        values, batches, "batch", verbose=False, ncores=1
+    ).Z_corr
     adata.obsm["mnn"] = scranpy.correct_mnn(values.T, codes)["corrected"].T
     adata.obsm["uncorrected"] = values
     for method in ("uncorrected", "harmony", "mnn"):
@@ -30,8 +38,14 @@ def test_each_map_is_what_the_direct_calls_give(adata):
 
 
 def test_outputs_made_elsewhere_join_the_table(mapped):
-    table = bc.tl.benchmark(mapped, ["batch", "lane"], methods="mnn", extra_components="X_og", extra_maps="X_bctsne")
-    assert [method for method, key in table.index if key == "lane"] == ["MNN (scranpy)", "X_og", "X_bctsne"]
+    table = bc.tl.benchmark(
+        mapped, ["batch", "lane"], methods="mnn", extra_components="X_og", extra_maps="X_bctsne"
+    )
+    assert [method for method, key in table.index if key == "lane"] == [
+        "MNN (scranpy)",
+        "X_og",
+        "X_bctsne",
+    ]
     assert mapped.obsm["X_tsne_og"].shape == (240, 2)
     direct = bc.metrics.evaluate(mapped, ["batch", "lane"])
     np.testing.assert_array_equal(table.loc["X_bctsne"].drop(columns="seconds"), direct)
@@ -48,7 +62,12 @@ def test_a_missing_peer_gets_the_install_command(adata, monkeypatch, package):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"methods": "scvi"}, "methods"), ({"methods": []}, "at least one"), ({"label_key": "batch"}, "label_key"), ({"perplexty": 5}, "perplexty")],
+    [
+        ({"methods": "scvi"}, "methods"),
+        ({"methods": []}, "at least one"),
+        ({"label_key": "batch"}, "label_key"),
+        ({"perplexty": 5}, "perplexty"),
+    ],
 )
 def test_bad_options(adata, options, message):
     with pytest.raises((ValueError, TypeError), match=message):

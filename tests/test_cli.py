@@ -27,7 +27,9 @@ def contents(folder):
 
 def test_the_installed_command_gives_the_functions_map(adata, folder):
     arguments = "in.h5ad --batch-keys batch lane --correction local -o out.h5ad --plot map.png"
-    subprocess.run([Path(sysconfig.get_path("scripts"), "bctsne-sc"), *arguments.split()], check=True)
+    subprocess.run(
+        [Path(sysconfig.get_path("scripts"), "bctsne-sc"), *arguments.split()], check=True
+    )
     bc.tl.bc_tsne(adata, ["batch", "lane"], correction="local")
     np.testing.assert_array_equal(ad.read_h5ad("out.h5ad").obsm["X_bctsne"], adata.obsm["X_bctsne"])
     assert plt.imread("map.png").std() > 0
@@ -37,13 +39,19 @@ def test_the_installed_command_gives_the_functions_map(adata, folder):
 @pytest.mark.filterwarnings("ignore:Linear correction")
 @pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
 @pytest.mark.parametrize("layer", [None, "dense"])
-def test_a_large_matrix_stays_on_disk_and_all_is_kept(expression, folder, monkeypatch, suffix, layer):
+def test_a_large_matrix_stays_on_disk_and_all_is_kept(
+    expression, folder, monkeypatch, suffix, layer
+):
     expression.layers["dense"], expression.raw = 2 * expression.X.toarray(), expression
     getattr(expression, f"write_{suffix}")(f"big.{suffix}")
     loaded, read = [], _files.read_elem
     monkeypatch.setattr(_files, "_LOAD_UP_TO", 100)
-    monkeypatch.setattr(_files, "read_elem", lambda element: loaded.append(element.name) or read(element))
-    arguments = f"big.{suffix} --batch-keys batch --n-comps 8 --n-iter 5 -o big.{suffix} --overwrite"
+    monkeypatch.setattr(
+        _files, "read_elem", lambda element: loaded.append(element.name) or read(element)
+    )
+    arguments = (
+        f"big.{suffix} --batch-keys batch --n-comps 8 --n-iter 5 -o big.{suffix} --overwrite"
+    )
     assert cli.main(arguments.split() + (["--layer", layer] if layer else [])) == 0
     assert set(loaded) == {"/obs", "/var", "/obsm"}
     result = getattr(ad, f"read_{suffix}")(f"big.{suffix}")
@@ -88,7 +96,9 @@ def test_an_unknown_key_gets_one_line(folder, capsys):
     assert capsys.readouterr().err.startswith("bctsne-sc: error: 'bach' is not in adata.obs.")
 
 
-@pytest.mark.parametrize(("failure", "status"), [(OSError("disk full"), 1), (KeyboardInterrupt(), 130)])
+@pytest.mark.parametrize(
+    ("failure", "status"), [(OSError("disk full"), 1), (KeyboardInterrupt(), 130)]
+)
 def test_a_failed_write_leaves_the_old_file(folder, monkeypatch, failure, status):
     def fail(*_):
         raise failure

@@ -10,7 +10,9 @@ from nbclient import NotebookClient
 
 import bctsne_sc as bc
 
-PUBLIC = [getattr(m, name) for m in (bc.pp, bc.tl, bc.pl, bc.metrics, bc.datasets) for name in m.__all__]
+PUBLIC = [
+    getattr(m, name) for m in (bc.pp, bc.tl, bc.pl, bc.metrics, bc.datasets) for name in m.__all__
+]
 
 
 @pytest.mark.parametrize("function", PUBLIC, ids=lambda function: function.__module__)
@@ -25,7 +27,9 @@ def test_docstring_examples(function):
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 def test_readme_examples():
     scope = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL):
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
+    ):
         exec(block, scope)
     assert scope["adata"].uns["bctsne"]["diagnostics"]["mixing_after"][0] > 0.9
 
@@ -37,15 +41,21 @@ def test_the_example_file_is_small_and_maps_well():
     assert table[["mixing", "purity"]].min(axis=None) > 0.95
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 @pytest.mark.parametrize("name", ["quick_start", "paper_simulation", "paper_application"])
 def test_notebooks_are_stored_with_pictures_and_run(name, tmp_path):
     def pictures(notebook):
-        return sum("image/png" in o.get("data", {}) for c in notebook.cells for o in c.get("outputs", []))
+        return sum(
+            "image/png" in o.get("data", {}) for c in notebook.cells for o in c.get("outputs", [])
+        )
 
     notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
     stored = pictures(notebook)
     shutil.copytree(ROOT / "data", tmp_path / "data")
     (tmp_path / "notebooks").mkdir()
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path / "notebooks"}}).execute()
+    NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path / "notebooks"}}
+    ).execute()
     assert pictures(notebook) == stored > 0

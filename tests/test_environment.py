@@ -1,6 +1,7 @@
 import _thread
 import io
 import multiprocessing
+import signal
 import sys
 import threading
 import warnings
@@ -53,20 +54,31 @@ def test_global_state_is_left_alone(expression):
         )
 
     before = state()
-    bc.tl.bc_tsne(expression, "batch", correction="local", n_iter=30, random_state=None, n_jobs=3, progress=True)
+    bc.tl.bc_tsne(
+        expression,
+        "batch",
+        correction="local",
+        n_iter=30,
+        random_state=None,
+        n_jobs=3,
+        progress=True,
+    )
     bc.pl.scores(bc.metrics.evaluate(expression, "batch"), show=False)
     bc.pl.bc_tsne(expression, show=False)
     assert state() == before
 
 
-def test_ctrl_c_stops_the_run_and_changes_nothing():
+def test_ctrl_c_stops_the_run_and_changes_nothing(request):
     a_map()
     adata = blobs(5000)
     before, threads = snapshot(adata), threading.active_count()
+    # A shell starts background jobs with SIGINT ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     timer = threading.Timer(1, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        bc.tl.bc_tsne(adata, "batch", method="fft", n_iter=1_000_000)
+        bc.tl.bc_tsne(adata, "batch", method="fft", n_iter=20_000)
     timer.join()
     assert_unchanged(adata, before)
     assert threading.active_count() == threads
@@ -76,7 +88,8 @@ def test_import_compiles_nothing_and_a_run_needs_no_cache():
     # With no locator numba finds no writable cache folder, as in a read-only install.
     printed = run_python(
         """
-        import sys
+        import signal
+import sys
         from numba.core import caching
         caching.CacheImpl._locator_classes = []
         import bctsne_sc as bc
@@ -84,12 +97,14 @@ def test_import_compiles_nothing_and_a_run_needs_no_cache():
 
         def compiled():
             modules = [m for name, m in sys.modules.items() if name.startswith("bctsne_sc")]
-            return {f.__name__ for m in modules for f in vars(m).values() if getattr(f, "signatures", 0)}
+            values = [value for m in modules for value in vars(m).values()]
+            return {f.__name__ for f in values if getattr(f, "signatures", 0)}
 
         print(len(compiled()), "scanpy" in sys.modules)
         adata = blobs()
         bc.tl.bc_tsne(adata, "batch")
-        print("repel" in compiled(), bool({"_spread", "_walk"} & compiled()), adata.obsm["X_bctsne"].std() > 1)
+        print("repel" in compiled(), bool({"_spread", "_walk"} & compiled()))
+        print(adata.obsm["X_bctsne"].std() > 1)
         """
     )
     assert printed.split() == ["0", "False", "True", "False", "True"]

@@ -35,7 +35,9 @@ def repulsion(y, method, workers):
 
 
 def assert_close_to_exact(y, method, workers, tolerance=0.03):
-    (forces, normaliser), (exact, exact_normaliser) = (repulsion(y, m, workers) for m in (method, "exact"))
+    (forces, normaliser), (exact, exact_normaliser) = (
+        repulsion(y, m, workers) for m in (method, "exact")
+    )
     assert np.linalg.norm(forces - exact) < tolerance * np.linalg.norm(exact)
     assert normaliser == pytest.approx(exact_normaliser, rel=0.015)
 
@@ -57,7 +59,7 @@ def test_affinities_match_the_dense_formula(metric, formula, workers):
 
 
 def test_draft_edges_are_the_stronger_half(workers):
-    affinities = affinities_of(blobs().obsm["X_pca"], 20, workers)
+    affinities = affinities_of(blobs(600).obsm["X_pca"], 20, workers)
     p = as_dense(affinities)
     draft = as_dense(strongest(affinities))
     expected = p * (p >= p[draft > 0].min())
@@ -82,7 +84,9 @@ def test_exact_gradient_matches_finite_differences(n_components, workers):
     assert objective.divergence() == pytest.approx(dense_divergence(p, y), rel=1e-5)
 
 
-@pytest.mark.parametrize(("method", "n_components"), [("fft", 2), ("tree", 1), ("tree", 2), ("tree", 3)])
+@pytest.mark.parametrize(
+    ("method", "n_components"), [("fft", 2), ("tree", 1), ("tree", 2), ("tree", 3)]
+)
 def test_fast_repulsion_is_within_three_percent_on_a_finished_map(method, n_components, workers):
     adata = components(3000)
     bc.tl.tsne(adata, method=method, n_components=n_components)

@@ -16,12 +16,19 @@ def outcome(adata, correction, keys="batch"):
     scores = bc.metrics.evaluate(adata, keys, label_key="cell_type").to_numpy()
     panel = bc.pl.bc_tsne(adata, keys, show=False).axes[0]
     colors = np.unique(panel.collections[0].get_facecolors(), axis=0, return_inverse=True)[1]
-    return adata.obsm["X_bctsne"], scores, pd.factorize(colors.ravel())[0], len(panel.get_legend().texts)
+    return (
+        adata.obsm["X_bctsne"],
+        scores,
+        pd.factorize(colors.ravel())[0],
+        len(panel.get_legend().texts),
+    )
 
 
 def quality(adata, correction, **options):
     bc.tl.bc_tsne(adata, "batch", correction=correction, **options)
-    return bc.metrics.evaluate(adata, "batch", label_key="cell_type")[["mixing", "purity"]].min(axis=None)
+    return bc.metrics.evaluate(adata, "batch", label_key="cell_type")[["mixing", "purity"]].min(
+        axis=None
+    )
 
 
 @pytest.mark.parametrize(
@@ -45,7 +52,9 @@ def test_every_type_of_batch_column_gives_the_same_result(adata, correction, for
 
 
 @pytest.mark.filterwarnings("ignore:.*(names are not unique|view)")
-@pytest.mark.parametrize("change", ["view", "duplicate names", "saved", "second run", "frame", "fortran"])
+@pytest.mark.parametrize(
+    "change", ["view", "duplicate names", "saved", "second run", "frame", "fortran"]
+)
 def test_every_state_of_anndata_gives_the_same_result(adata, correction, change, tmp_path):
     expected = outcome(adata.copy(), correction)
     parent = ad.concat([adata, blobs(30)], index_unique="-")
@@ -73,7 +82,9 @@ def test_scale_and_origin_do_not_matter(adata, correction, scale, shift):
     scores = bc.metrics.evaluate(adata, "batch", bases="X_pca")
     adata.obsm["X_pca"] = adata.obsm["X_pca"].astype(float) * scale + shift
     assert quality(adata, correction) > 0.9
-    pd.testing.assert_frame_equal(bc.metrics.evaluate(adata, "batch", bases="X_pca"), scores, atol=1e-4)
+    pd.testing.assert_frame_equal(
+        bc.metrics.evaluate(adata, "batch", bases="X_pca"), scores, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -142,7 +153,9 @@ def flawed(adata):
     obs["barcode"] = adata.obs_names
     obs["n_genes"] = np.random.default_rng(0).integers(500, 640, 240)
     obs["holes"] = obs["depth"].where(obs["depth"] < 2)
-    adata.obsm["nan"], adata.obsm["inf"] = (np.where(values > 5, bad, values) for bad in (np.nan, np.inf))
+    adata.obsm["nan"], adata.obsm["inf"] = (
+        np.where(values > 5, bad, values) for bad in (np.nan, np.inf)
+    )
     adata.obsm["flat"] = np.ones((240, 3))
     adata.obsm["only_batch"] = values[obs["batch"].cat.codes]
     return adata

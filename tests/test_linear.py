@@ -24,7 +24,11 @@ def unequal():
 
 
 def batch_gap(adata, kind, first, second):
-    table = pd.DataFrame(adata.obsm["X_og"]).groupby([adata.obs[k].to_numpy() for k in ("cell_type", "batch")]).mean()
+    table = (
+        pd.DataFrame(adata.obsm["X_og"])
+        .groupby([adata.obs[k].to_numpy() for k in ("cell_type", "batch")])
+        .mean()
+    )
     return np.linalg.norm(table.loc[kind, first] - table.loc[kind, second])
 
 
@@ -47,7 +51,9 @@ def test_nested_and_crossed_keys_with_a_covariate():
     keys = ["sex", "date", "mouse", "batch"]
     bc.tl.bc_tsne(adata, keys, covariate_keys="depth")
     design = np.c_[dummies(adata, *keys), adata.obs["depth"]]
-    np.testing.assert_allclose(adata.obsm["X_og"], residuals(adata.obsm["X_pca"], design), atol=1e-5)
+    np.testing.assert_allclose(
+        adata.obsm["X_og"], residuals(adata.obsm["X_pca"], design), atol=1e-5
+    )
     for basis in ("X_og", "X_bctsne"):
         assert max(largest_batch_mean(adata, basis, key) for key in keys) < 1e-5
         assert abs(np.corrcoef(adata.obsm[basis][:, 0], adata.obs["depth"])[0, 1]) < 1e-5
@@ -56,7 +62,11 @@ def test_nested_and_crossed_keys_with_a_covariate():
 def test_preserving_subtracts_only_the_batch_term_and_constrains_the_map():
     adata = unequal()
     bc.tl.bc_tsne(adata, "batch", preserve_keys="cell_type")
-    x, z, w = adata.obsm["X_pca"].astype(float), dummies(adata, "batch"), dummies(adata, "cell_type")
+    x, z, w = (
+        adata.obsm["X_pca"].astype(float),
+        dummies(adata, "batch"),
+        dummies(adata, "cell_type"),
+    )
     expected = x - z @ np.linalg.lstsq(np.c_[z, w], x, rcond=None)[0][:3]
     np.testing.assert_allclose(adata.obsm["X_og"], expected - expected.mean(axis=0), atol=1e-5)
     y = adata.obsm["X_bctsne"]
@@ -79,10 +89,14 @@ def test_a_batch_with_no_labels_is_still_corrected(adata, correction):
 
 def test_a_confounded_column_is_named_and_its_difference_stays(adata, correction):
     adata.obs["condition"] = np.where(adata.obs["batch"] == "a", "sick", "well")
-    with pytest.warns(UserWarning, match=r"'condition'.*wholly confounded with 'batch'.*cannot be separated"):
+    with pytest.warns(
+        UserWarning, match=r"'condition'.*wholly confounded with 'batch'.*cannot be separated"
+    ):
         bc.pp.og(adata, "batch", preserve_keys="condition", correction=correction)
     sick = (adata.obs["condition"] == "sick").to_numpy()
-    before, after = (adata.obsm[k][sick].mean(0) - adata.obsm[k][~sick].mean(0) for k in ("X_pca", "X_og"))
+    before, after = (
+        adata.obsm[k][sick].mean(0) - adata.obsm[k][~sick].mean(0) for k in ("X_pca", "X_og")
+    )
     np.testing.assert_allclose(after, before, atol=0.1)
     assert batch_gap(adata, "T", "b", "c") < 2.5
 
@@ -113,7 +127,9 @@ def test_real_failures_of_the_linear_method_are_warned_of(name):
 def test_a_thousand_batches_in_two_nested_keys():
     rng = np.random.default_rng(0)
     well = np.arange(8000) % 1000
-    adata = ad.AnnData(obsm={"X_pca": rng.normal(size=(8000, 5)) + rng.normal(size=(1000, 5))[well]})
+    adata = ad.AnnData(
+        obsm={"X_pca": rng.normal(size=(8000, 5)) + rng.normal(size=(1000, 5))[well]}
+    )
     adata.obs = adata.obs.assign(well=well, plate=well // 96)
     bc.pp.og(adata, ["plate", "well"])
     assert largest_batch_mean(adata, "X_og", "well") < 1e-5

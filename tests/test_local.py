@@ -69,12 +69,16 @@ def test_a_trajectory_stays_continuous():
 def test_several_keys_and_a_covariate():
     adata, rng = blobs(900, 20), np.random.default_rng(1)
     kind = adata.obs["cell_type"].cat.codes
-    adata.obsm["X_pca"] += (3 * rng.normal(size=(2, 20)) + 0.5 * rng.normal(size=(3, 2, 20)))[kind, adata.obs["lane"]]
+    adata.obsm["X_pca"] += (3 * rng.normal(size=(2, 20)) + 0.5 * rng.normal(size=(3, 2, 20)))[
+        kind, adata.obs["lane"]
+    ]
     adata.obsm["X_pca"] += np.outer(adata.obs["depth"], rng.normal(size=20))
     bc.tl.bc_tsne(adata, ["batch", "lane"], covariate_keys="depth", correction="local")
     table = bc.metrics.evaluate(adata, ["batch", "lane"], label_key="cell_type")
     assert table[["mixing", "purity"]].to_numpy().min() > 0.95
-    within = pd.DataFrame(adata.obsm["X_og"]).groupby(kind.to_numpy()).transform(lambda x: x - x.mean())
+    within = (
+        pd.DataFrame(adata.obsm["X_og"]).groupby(kind.to_numpy()).transform(lambda x: x - x.mean())
+    )
     assert np.abs(within.T.to_numpy() @ adata.obs["depth"].to_numpy() / 900).max() < 0.1
 
 

@@ -56,7 +56,9 @@ def test_sampled_silhouette_is_seeded_and_close(monkeypatch):
     adata = blobs(7000, 2)
     exact = bc.metrics.silhouette(adata, "cell_type", "pca")
     monkeypatch.setattr(_silhouette, "EXACT_UP_TO", 1000)
-    first, again, other = (bc.metrics.silhouette(adata, "cell_type", "pca", random_state=s) for s in (0, 0, 1))
+    first, again, other = (
+        bc.metrics.silhouette(adata, "cell_type", "pca", random_state=s) for s in (0, 0, 1)
+    )
     assert first == again != other
     assert first == pytest.approx(exact, abs=0.01)
 
@@ -64,21 +66,33 @@ def test_sampled_silhouette_is_seeded_and_close(monkeypatch):
 def test_kbet_matches_scipys_chi_squared(overlapping):
     values, codes = overlapping.obsm["X_bctsne"], overlapping.obs["lane"].to_numpy()
     near = NearestNeighbors(n_neighbors=25).fit(values).kneighbors(values)[1]
-    expected = [stats.chisquare(np.bincount(row, minlength=2), np.bincount(codes) / 8).pvalue for row in codes[near]]
+    expected = [
+        stats.chisquare(np.bincount(row, minlength=2), np.bincount(codes) / 8).pvalue
+        for row in codes[near]
+    ]
     result = bc.metrics.kbet(overlapping, "lane", n_neighbors=25, alpha=0.2)
     np.testing.assert_allclose(result.p_values, expected, atol=1e-6)
     assert result.rejection_rate == np.mean(np.less(expected, 0.2))
 
 
 def test_default_kbet_is_calibrated_on_large_data():
-    assert bc.metrics.kbet(blobs(30_000, 2), "lane", "pca").rejection_rate == pytest.approx(0.05, abs=0.025)
+    assert bc.metrics.kbet(blobs(30_000, 2), "lane", "pca").rejection_rate == pytest.approx(
+        0.05, abs=0.025
+    )
 
 
 def test_lisi_matches_its_definition(overlapping):
     codes = overlapping.obs["batch"].cat.codes.to_numpy()
-    distances, near = NearestNeighbors(n_neighbors=29).fit(overlapping.obsm["X_bctsne"]).kneighbors()
-    expected = [1 / (np.bincount(codes[row], calibrated(d, 10)) ** 2).sum() for d, row in zip(distances, near, strict=True)]
-    np.testing.assert_allclose(bc.metrics.lisi(overlapping, "batch", perplexity=10), expected, atol=1e-4)
+    distances, near = (
+        NearestNeighbors(n_neighbors=29).fit(overlapping.obsm["X_bctsne"]).kneighbors()
+    )
+    expected = [
+        1 / (np.bincount(codes[row], calibrated(d, 10)) ** 2).sum()
+        for d, row in zip(distances, near, strict=True)
+    ]
+    np.testing.assert_allclose(
+        bc.metrics.lisi(overlapping, "batch", perplexity=10), expected, atol=1e-4
+    )
 
 
 def test_pc_regression_matches_analysis_of_variance(overlapping):
@@ -100,10 +114,13 @@ def test_evaluate_agrees_with_the_single_metrics_and_searches_once_per_map(mappe
     paper = bc.metrics.evaluate(mapped, ["batch", "lane"], scale="paper", **options)
     for (basis, key), row in paper.iterrows():
         width, kbet, lisi, regression = (
-            getattr(bc.metrics, name)(mapped, key, basis) for name in ("silhouette", "kbet", "lisi", "pc_regression")
+            getattr(bc.metrics, name)(mapped, key, basis)
+            for name in ("silhouette", "kbet", "lisi", "pc_regression")
         )
         lisi = (lisi.mean() - 1) / (mapped.obs[key].nunique() - 1)
-        assert row.tolist() == pytest.approx([1 - abs(width), kbet.pooled_p_value, lisi, regression.significant_share])
+        assert row.tolist() == pytest.approx(
+            [1 - abs(width), kbet.pooled_p_value, lisi, regression.significant_share]
+        )
         if key != "cell_type":
             expected = [1 - abs(width), 1 - kbet.rejection_rate, lisi, 1 - regression.r2]
             assert table.loc[basis, key].iloc[:4].tolist() == pytest.approx(expected)
@@ -128,16 +145,23 @@ def test_biology_scores_match_a_brute_force_count(overlapping):
         pairs = zip(near(x[batch == level], 15), near(y[batch == level], 15), strict=True)
         kept += [len(set(a) & set(b)) / 15 for a, b in pairs]
     row = bc.metrics.evaluate(overlapping, "batch", label_key="cell_type").iloc[0]
-    assert row[["mixing", "purity", "recall"]].tolist() == pytest.approx([np.mean(v) for v in (mixing, purity, kept)])
+    assert row[["mixing", "purity", "recall"]].tolist() == pytest.approx(
+        [np.mean(v) for v in (mixing, purity, kept)]
+    )
 
 
 def test_table_1_is_matched_on_the_papers_simulation():
     adata = real_data("paper_simulation")
     bc.tl.bc_tsne(adata, "batch")
-    table = bc.metrics.evaluate(adata, "batch", label_key="cell_type", scale="paper").loc["X_bctsne"]
+    table = bc.metrics.evaluate(adata, "batch", label_key="cell_type", scale="paper").loc[
+        "X_bctsne"
+    ]
     assert (table.loc["batch", ["SIL", "LISI"]] >= [0.97, 0.74]).all()
     assert (table.loc["cell_type", ["SIL", "LISI"]] <= [0.43, 0.011]).all()
-    ours, outside = bc.metrics.evaluate(adata, "batch", label_key="cell_type").iloc[0], outside_score(adata)
+    ours, outside = (
+        bc.metrics.evaluate(adata, "batch", label_key="cell_type").iloc[0],
+        outside_score(adata),
+    )
     np.testing.assert_allclose(ours[outside.index], outside, atol=1e-3)
 
 

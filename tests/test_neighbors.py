@@ -15,7 +15,9 @@ from bctsne_sc._neighbors.scan import nearest
 @given(st.integers(1, 300), st.integers(1, 60), st.floats(0, 1), st.booleans())
 def test_scan_finds_the_nearest_even_among_ties(n, width, share, ties):
     rng = np.random.default_rng(n)
-    points = (rng.integers(2, size=(n + 7, width)) if ties else rng.normal(size=(n + 7, width))).astype("f")
+    points = (
+        rng.integers(2, size=(n + 7, width)) if ties else rng.normal(size=(n + 7, width))
+    ).astype("f")
     k = 1 + int(share * (n - 1))
     indices, squared = nearest(points[:7], points[7:], k, Workers(1))
     truth = cdist(points[:7], points[7:], "sqeuclidean")
@@ -26,11 +28,18 @@ def test_scan_finds_the_nearest_even_among_ties(n, width, share, ties):
 
 @pytest.mark.parametrize(
     ("n", "shape", "least"),
-    [(1500, "clusters", 0.9999), (15_000, "clusters", 0.95), (15_000, "continuum", 0.95), (15_000, "noise", 0.95)],
+    [
+        (1500, "clusters", 0.9999),
+        (15_000, "clusters", 0.95),
+        (15_000, "continuum", 0.95),
+        (15_000, "noise", 0.95),
+    ],
 )
 def test_recall(n, shape, least, workers):
     rng = np.random.default_rng(0)
-    values = rng.normal(size=(n, 50)) if shape == "noise" else components(n, shape=shape).obsm["X_pca"]
+    values = (
+        rng.normal(size=(n, 50)) if shape == "noise" else components(n, shape=shape).obsm["X_pca"]
+    )
     graph = neighbor_graph(standardise(values), 90, rng, workers)
     values, rows = values[graph.order], np.arange(0, n, 10)
     truth = NearestNeighbors(n_neighbors=91).fit(values).kneighbors(values[rows])[1][:, 1:]
@@ -50,4 +59,6 @@ def test_large_data_of_a_few_distinct_rows_gets_full_rows_of_neighbours(workers)
 def test_neighbours_for_scores_come_nearest_first(width, workers):
     values = np.random.default_rng(0).normal(size=(400, width))
     ((_, indices, _),) = neighbor_blocks(values, np.arange(400), 9, workers)
-    np.testing.assert_array_equal(indices, NearestNeighbors(n_neighbors=9).fit(values).kneighbors()[1])
+    np.testing.assert_array_equal(
+        indices, NearestNeighbors(n_neighbors=9).fit(values).kneighbors()[1]
+    )

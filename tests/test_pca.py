@@ -68,7 +68,9 @@ def test_every_form_of_matrix_gives_the_svd(expression, form):
 def test_a_sparse_matrix_is_never_made_dense(expression, monkeypatch):
     shapes, original = [], sparse.csr_array.toarray
     for kind in (sparse.csr_array, sparse.csr_matrix, sparse.csc_array):
-        monkeypatch.setattr(kind, "toarray", lambda x, *a, **k: shapes.append(x.shape) or original(x, *a, **k))
+        monkeypatch.setattr(
+            kind, "toarray", lambda x, *a, **k: shapes.append(x.shape) or original(x, *a, **k)
+        )
     og(expression)
     assert not any(expression.n_obs in shape and min(shape) > 1 for shape in shapes)
 
@@ -91,7 +93,9 @@ def test_the_input_is_chosen_as_in_scanpy(expression):
     np.testing.assert_allclose(og(expression, n_comps=None), expected, atol=1e-5)
     np.testing.assert_allclose(og(expression), expected[:, :10], atol=1e-5)
     assert_equal_up_to_sign(og(expression, use_rep="X"), by_svd(expression, x[:, mask]), atol=1e-5)
-    assert_equal_up_to_sign(og(expression, mask_var=~mask), by_svd(expression, x[:, ~mask]), atol=1e-5)
+    assert_equal_up_to_sign(
+        og(expression, mask_var=~mask), by_svd(expression, x[:, ~mask]), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("layout", ["dense", "csr"])
@@ -155,7 +159,9 @@ def test_a_bad_value_in_one_chunk_is_refused(expression):
         og(expression)
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 def test_work_goes_to_the_users_dask_cluster(expression):
     expected, matrix = og(expression.copy()), expression.X
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -28,7 +28,9 @@ def test_points_are_shuffled_rasterised_and_match_the_legend(mapped):
     assert abs(np.corrcoef(cells, np.arange(240))[0, 1]) < 0.2
     assert points.get_rasterized()
     obs, legend = mapped.obs.iloc[cells], legend_of(panel)
-    assert [to_hex(color) for color in points.get_facecolors()] == [legend[t] for t in obs["cell_type"]]
+    assert [to_hex(color) for color in points.get_facecolors()] == [
+        legend[t] for t in obs["cell_type"]
+    ]
     outlines = [path.vertices.tobytes() for path in points.get_paths()]
     assert len(set(outlines)) == len(set(zip(outlines, obs["batch"], strict=True))) == 3
     assert_unchanged(mapped, before)
@@ -51,7 +53,9 @@ def test_genes_are_drawn_with_their_values(expression):
     expression.obsm["X_bctsne"] = np.random.default_rng(0).normal(size=(300, 2))
     panel = bc.pl.bc_tsne(expression, "Gene2", layer="counts", cmap="magma", show=False).axes[0]
     points, cells = drawn(panel, expression)
-    np.testing.assert_array_equal(points.get_array(), expression.layers["counts"].toarray()[cells, 1])
+    np.testing.assert_array_equal(
+        points.get_array(), expression.layers["counts"].toarray()[cells, 1]
+    )
 
 
 def test_a_panel_per_batch_colours_only_that_batch(mapped):
@@ -59,7 +63,9 @@ def test_a_panel_per_batch_colours_only_that_batch(mapped):
     assert set(legend_of(figure)) == {"T", "B", "NK"}
     for panel, name in zip(figure.axes, "abc", strict=True):
         points, cells = drawn(panel, mapped)
-        coloured = np.array([to_hex(color) != to_hex("lightgray") for color in points.get_facecolors()])
+        coloured = np.array(
+            [to_hex(color) != to_hex("lightgray") for color in points.get_facecolors()]
+        )
         assert panel.get_title() == name
         np.testing.assert_array_equal(coloured, mapped.obs["batch"].iloc[cells] == name)
 
@@ -91,18 +97,24 @@ def test_many_levels_keep_distinct_colours_and_legends_inside_the_figure():
     assert [panel.get_legend() is not None for panel in figure.axes] == [False, True] * 2
     for panel, count in zip(figure.axes[1::2], (20, 30), strict=True):
         assert len(set(legend_of(panel).values())) == count
-        assert all(figure.bbox.contains(*xy) for xy in panel.get_legend().get_window_extent().corners())
+        assert all(
+            figure.bbox.contains(*xy) for xy in panel.get_legend().get_window_extent().corners()
+        )
         assert panel.bbox.width > 2 * figure.dpi
 
 
 def test_benchmark_plots_need_no_arguments(adata):
-    table = bc.tl.benchmark(adata, "batch", label_key="cell_type", methods=["uncorrected", "linear"])
+    table = bc.tl.benchmark(
+        adata, "batch", label_key="cell_type", methods=["uncorrected", "linear"]
+    )
     panels = bc.pl.compare(adata, show=False).axes
     assert [panel.get_title() for panel in panels] == ["Uncorrected", "BC-t-SNE", "", ""]
     assert len(drawn(panels[3], adata, "X_tsne_linear")[1]) == 240
     grid, tradeoff = bc.pl.scores(adata, show=False).axes
     assert f"{table['mixing'].iloc[0]:.3f}" in [text.get_text() for text in grid.texts]
-    np.testing.assert_allclose([c.get_offsets()[0] for c in tradeoff.collections], table[["mixing", "purity"]])
+    np.testing.assert_allclose(
+        [c.get_offsets()[0] for c in tradeoff.collections], table[["mixing", "purity"]]
+    )
 
 
 def test_convergence_draws_the_trace(mapped):

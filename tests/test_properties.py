@@ -36,7 +36,9 @@ def studies(draw):
 def test_the_constraint_holds(study, correction, preserve, n_components):
     adata, keys = study
     kept = ["kind"] * preserve
-    bc.tl.bc_tsne(adata, keys, preserve_keys=kept, correction=correction, n_components=n_components, n_iter=20)
+    bc.tl.bc_tsne(
+        adata, keys, preserve_keys=kept, correction=correction, n_components=n_components, n_iter=20
+    )
     if correction == "local":
         adata.obs["region"] = adata.uns["bctsne"]["regions"]
         kept = [*kept, "region"]
@@ -50,7 +52,9 @@ def test_projecting_twice_changes_nothing(study, preserve):
     adata, keys = study
     design = read_design(adata, keys, None, ["kind"] * preserve)
     rng = np.random.default_rng(0)
-    project = Constraint(design.nuisance(), design.kept()).projector(rng.permutation(adata.n_obs), Workers(1))
+    project = Constraint(design.nuisance(), design.kept()).projector(
+        rng.permutation(adata.n_obs), Workers(1)
+    )
     plane = rng.normal(size=(adata.n_obs, 2)).astype("f")
     project(plane)
     once = plane.copy()
@@ -74,6 +78,8 @@ def test_any_shift_per_batch_leaves_linear_og_unchanged(study, size):
     adata, keys = study
     first = bc.pp.og(adata, keys, copy=True)
     z, values = dummies(adata, *keys), adata.obsm["X_pca"]
-    adata.obsm["X_pca"] = values + size * z @ np.random.default_rng(0).normal(size=(z.shape[1], values.shape[1]))
+    adata.obsm["X_pca"] = values + size * z @ np.random.default_rng(0).normal(
+        size=(z.shape[1], values.shape[1])
+    )
     bc.pp.og(adata, keys)
     np.testing.assert_allclose(adata.obsm["X_og"], first.obsm["X_og"], atol=1e-4)

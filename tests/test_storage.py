@@ -19,7 +19,9 @@ def plain(entry):
 @pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
 def test_results_survive_a_round_trip(adata, correction, suffix, tmp_path):
     bc.pp.og(adata, "batch", correction=correction)
-    bc.tl.bc_tsne(adata, ["batch", "lane"], covariate_keys="depth", correction=correction, n_iter=30)
+    bc.tl.bc_tsne(
+        adata, ["batch", "lane"], covariate_keys="depth", correction=correction, n_iter=30
+    )
     bc.tl.tsne(adata, init=adata.obsm["X_bctsne"], n_iter=30, random_state=None)
     bc.tl.benchmark(adata, "batch", methods=[correction], n_iter=30)
     getattr(adata, f"write_{suffix}")(tmp_path / f"a.{suffix}")
@@ -33,7 +35,15 @@ def test_results_survive_a_round_trip(adata, correction, suffix, tmp_path):
 def test_parameters_are_stored_resolved(adata):
     bc.tl.bc_tsne(adata, "batch", preset="paper", n_iter=260)
     run = adata.uns["bctsne"]
-    expected = {"n_iter": 260, "learning_rate": 200, "init": "random", "method": "exact", "n_comps": 10, "use_rep": "X_pca", "batch_keys": ["batch"]}
+    expected = {
+        "n_iter": 260,
+        "learning_rate": 200,
+        "init": "random",
+        "method": "exact",
+        "n_comps": 10,
+        "use_rep": "X_pca",
+        "batch_keys": ["batch"],
+    }
     assert run["params"].items() >= expected.items()
     assert run["format_version"] == 1
     assert run["kl_iteration"][-1] == 260

@@ -27,7 +27,9 @@ def algorithm_1(x, z, y, n_iter, exaggeration, rate):
         w = 1 / (1 + cdist(y, y, "sqeuclidean")) - np.eye(len(y))
         force = ((exaggeration if t < 250 else 1) * p - w / w.sum()) * w
         gradient = force.sum(axis=1)[:, None] * y - force @ y
-        gains = np.maximum(np.where(np.sign(gradient) != np.sign(step), gains + 0.2, gains * 0.8), 0.01)
+        gains = np.maximum(
+            np.where(np.sign(gradient) != np.sign(step), gains + 0.2, gains * 0.8), 0.01
+        )
         step = (0.5 if t < 250 else 0.8) * step - rate * gains * gradient
         y = residuals(y + step, z)
     return y
@@ -40,19 +42,25 @@ def test_paper_preset_follows_algorithm_1(n, n_iter, rate):
     adata = blobs(n)
     start = np.random.default_rng(0).normal(size=(n, 2))
     keys = ["batch", "lane"]
-    bc.tl.bc_tsne(adata, keys, preset="paper", method="exact", init=start, n_iter=n_iter, learning_rate=rate)
-    expected = algorithm_1(adata.obsm["X_pca"].astype(float), dummies(adata, *keys), start, n_iter, 12, rate or 200)
+    bc.tl.bc_tsne(
+        adata, keys, preset="paper", method="exact", init=start, n_iter=n_iter, learning_rate=rate
+    )
+    expected = algorithm_1(
+        adata.obsm["X_pca"].astype(float), dummies(adata, *keys), start, n_iter, 12, rate or 200
+    )
     assert np.linalg.norm(adata.obsm["X_bctsne"] - expected) < 1e-3 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("method", ["exact", "tree", "fft"])
 def test_divergence_is_reported_truly_and_is_as_low_as_scikit_learns(method):
-    adata = components(500, shape="continuum")
+    adata = components(500)
     bc.tl.tsne(adata, method=method)
     p = dense_affinities(adata.obsm["X_pca"], 30)
     divergence = dense_divergence(p, adata.obsm["X_tsne"].astype(float))
     assert adata.uns["tsne"]["kl_divergence"][-1] == pytest.approx(divergence, abs=0.01)
-    assert divergence < 1.05 * dense_divergence(p, TSNE(random_state=0).fit_transform(adata.obsm["X_pca"]))
+    assert divergence < 1.05 * dense_divergence(
+        p, TSNE(random_state=0).fit_transform(adata.obsm["X_pca"])
+    )
 
 
 @pytest.mark.parametrize("method", ["exact", "tree", "fft"])
@@ -65,7 +73,9 @@ def test_data_without_structure_does_not_collapse(method):
 
 
 @pytest.mark.parametrize("preset", ["modern", "paper"])
-@pytest.mark.parametrize(("method", "n_components"), [("auto", 1), ("fft", 2), ("tree", 3), ("exact", 3)])
+@pytest.mark.parametrize(
+    ("method", "n_components"), [("auto", 1), ("fft", 2), ("tree", 3), ("exact", 3)]
+)
 def test_map_is_orthogonal_to_batches_and_shows_types(adata, preset, method, n_components):
     bc.tl.bc_tsne(adata, ["batch", "lane"], preset=preset, method=method, n_components=n_components)
     assert adata.obsm["X_bctsne"].shape == (240, n_components)
@@ -77,7 +87,14 @@ def test_map_is_orthogonal_to_batches_and_shows_types(adata, preset, method, n_c
 def test_same_seed_gives_the_same_map_for_any_thread_count(n, n_components, correction):
     adata, maps = components(n), []
     for n_jobs in (1, 3):
-        bc.tl.bc_tsne(adata, "batch", correction=correction, n_components=n_components, n_iter=30, n_jobs=n_jobs)
+        bc.tl.bc_tsne(
+            adata,
+            "batch",
+            correction=correction,
+            n_components=n_components,
+            n_iter=30,
+            n_jobs=n_jobs,
+        )
         maps.append(adata.obsm["X_bctsne"])
     np.testing.assert_array_equal(*maps)
 
@@ -94,7 +111,9 @@ def test_the_stored_seed_repeats_a_run(adata, random_state):
 
 def test_exaggeration_tightens_the_map(mapped):
     bc.tl.bc_tsne(mapped, "batch", exaggeration=3, key_added="tight")
-    assert bc.metrics.silhouette(mapped, "cell_type", "tight") > bc.metrics.silhouette(mapped, "cell_type")
+    assert bc.metrics.silhouette(mapped, "cell_type", "tight") > bc.metrics.silhouette(
+        mapped, "cell_type"
+    )
 
 
 def test_a_diverging_run_is_an_error_and_not_a_map(adata):

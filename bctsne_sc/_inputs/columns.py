@@ -80,13 +80,13 @@ def _refuse_measurements(values: pd.Series, factor: Factor) -> None:
     if is_numeric_dtype(values):
         fractional = (values.dropna().to_numpy(np.float64) % 1 != 0).any()
         scattered = n_levels > 50 and (factor.sizes <= 2).mean() > 0.45
-        continuous = scattered or (fractional and n_levels > 20)
+        continuous = bool(scattered or (fractional and n_levels > 20))
     if continuous or (n_levels > n / 2 and (n_levels > 10 or n_levels == n > 2)):
         kind = "a continuous measurement" if is_numeric_dtype(values) else "cell barcodes"
         msg = (
-            f"obs[{factor.name!r}] has {n_levels:,} distinct values in {n:,} cells, which looks like "
-            f"{kind}, not groups. Choose a column that groups cells; a numeric nuisance column "
-            "goes in `covariate_keys`."
+            f"obs[{factor.name!r}] has {n_levels:,} distinct values in {n:,} cells, which looks "
+            f"like {kind}, not groups. Choose a column that groups cells; a numeric nuisance "
+            "column goes in `covariate_keys`."
         )
         raise ValueError(msg)
     if n_levels > MAX_LEVELS:

@@ -1,6 +1,7 @@
 """Exact neighbours of chosen cells, nearest first, for scores."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ def neighbor_blocks(
     narrow = values.shape[1] <= TREE_UP_TO
     # Ties go by position, and cells are often sorted by batch: a fixed shuffle keeps ties fair.
     shuffle = np.random.default_rng(0).permutation(len(values))
-    points = values.astype(np.float64) if narrow else standardise(values)
+    points: NDArray[Any] = values.astype(np.float64) if narrow else standardise(values)
     pool = points[shuffle]
     tree = KDTree(pool) if narrow else None
     step = max(1, _PAIRS_PER_BLOCK // (k + 1))

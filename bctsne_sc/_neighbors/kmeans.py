@@ -34,7 +34,8 @@ def kmeans(
     sample = points[rng.choice(len(points), min(len(points), per_centre * n_centres), False)]
     centres = sample[:n_centres]
     if seek_rare:
-        centres, _ = kmeans_plusplus(sample, n_centres, random_state=int(rng.integers(2**31)))
+        pool = sample[: 500_000 // n_centres]  # seeding is serial, so bound its work
+        centres, _ = kmeans_plusplus(pool, n_centres, random_state=int(rng.integers(2**31)))
     for _ in range(n_rounds):
         labels = assign(sample, centres, workers)
         members = sparse.csr_array((np.ones(len(sample)), (labels, np.arange(len(sample)))))

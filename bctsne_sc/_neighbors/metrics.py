@@ -27,5 +27,7 @@ def graph_for_metric(
     elif metric != "euclidean":
         search = NearestNeighbors(n_neighbors=k, metric=metric, n_jobs=workers.n_threads)
         distances, indices = search.fit(standardise(values)).kneighbors()
-        return Graph(np.arange(len(values)), indices.astype(np.uint32), np.float32(distances**2))
+        return Graph(
+            np.arange(len(values)), indices.astype(np.uint32), (distances**2).astype(np.float32)
+        )
     return neighbor_graph(standardise(values), k, rng, workers)

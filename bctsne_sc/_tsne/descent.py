@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._compute.jit import kernel
-from .._compute.workers import Workers, blocks
+from .._compute.workers import Task, Workers, blocks
 from .affinities import Affinities, strongest
 from .attraction import attract, edge_divergence
 from .exact import ExactRepulsion
@@ -67,7 +67,7 @@ class Objective:
         """Choose the edges that pull. The divergence is always that of the full affinities."""
         planes = self._planes
         pulls = blocks(attract, planes.shape[1], _CELLS_PER_TASK, *edges, planes, self.pull)
-        self._forces = [partial(self._repulsion.prepare, planes), *pulls]
+        self._forces: list[Task] = [partial(self._repulsion.prepare, planes), *pulls]
 
     def update(self) -> None:
         """Compute the forces and the normaliser for the present positions."""
@@ -135,7 +135,9 @@ def descend(
                 phase.momentum,
                 phase.learning_rate,
             )
-            workers.over(_step, planes.size, 1 << 18, *flat, *np.float32([*rates, preset.max_step]))
+            workers.over(
+                _step, planes.size, 1 << 18, *flat, *map(np.float32, (*rates, preset.max_step))
+            )
             iteration += 1
             settle(iteration)
             tick()

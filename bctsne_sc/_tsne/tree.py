@@ -177,7 +177,9 @@ def _walk(
 
 
 @inlined
-def _is_far(node: int, leaf: int, masses: NDArray[np.float32], boxes: NDArray[np.float32], opening: float) -> bool:
+def _is_far(
+    node: int, leaf: int, masses: NDArray[np.float32], boxes: NDArray[np.float32], opening: float
+) -> bool:
     diagonal = 0.0
     distance = 0.01  # the kernel is flat at its centre, so a tiny node is one mass at any range
     for axis in range(3):

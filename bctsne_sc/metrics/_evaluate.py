@@ -55,7 +55,8 @@ def evaluate(
 
     Examples
     --------
-    >>> scores = bc.metrics.evaluate(adata, "batch", label_key="cell_type", bases=["X_pca", "X_bctsne"])
+    >>> bases = ["X_pca", "X_bctsne"]
+    >>> scores = bc.metrics.evaluate(adata, "batch", label_key="cell_type", bases=bases)
     >>> scores["mixing"].idxmax()
     ('X_bctsne', 'batch')
     """

@@ -107,7 +107,7 @@ class NeighborhoodTest:
     def pooled_p_value(self) -> float:
         """Return the p-value of the mean neighbourhood."""
         mean = self._totals * self._size / self._totals.sum()
-        return float(self._p(((mean - self._expected) ** 2 / self._expected).sum()))
+        return float(self._p(((mean - self._expected) ** 2 / self._expected).sum(keepdims=True))[0])
 
     def _p(self, statistics: NDArray[np.float64]) -> NDArray[np.float64]:
         freedom = len(self._expected) - 1

@@ -51,7 +51,7 @@ class Scorer:
         self._label = None if label_key is None else read_groups(adata, label_key)
         self._factors = self._batches + ([] if self._label is None else [self._label])
         self._seed = seed
-        self._perplexity = feasible_perplexity(30, min(f.sizes.sum() for f in self._factors))
+        self._perplexity = feasible_perplexity(30, min(int(f.sizes.sum()) for f in self._factors))
         self.reports_recall = self._label is not None and not self._paper
         self._shared: dict[str, list[NDArray[np.int64]]] = {}
         if self._label is not None and not self._paper:
@@ -75,7 +75,7 @@ class Scorer:
             recalls = {
                 b.name: Recall(original, b.codes, self._seed, workers) for b in self._batches
             }
-        rows = {}
+        rows: dict[tuple[str, str], dict[str, float]] = {}
         for name, values in maps.items():
             raw = self._measure(values, workers)
             if self._paper:
@@ -100,7 +100,7 @@ class Scorer:
         sharing = defaultdict(list)
         for factor in self._factors:
             sharing[(factor.codes >= 0).tobytes()].append(factor)
-        raw = {}
+        raw: dict[str, _Raw] = {}
         for factors in sharing.values():
             kept = factors[0].codes >= 0
             labelled = [factor._replace(codes=factor.codes[kept]) for factor in factors]

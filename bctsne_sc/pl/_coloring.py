@@ -61,7 +61,9 @@ def read_coloring(adata: AnnData, key: str, palette: Any, **gene_options: Any) -
         var = adata.raw.var if gene_options["use_raw"] and adata.raw is not None else adata.var
         genes = var[symbols] if (symbols := gene_options.get("gene_symbols")) else var.index
         require_key(key, [*adata.obs.columns, *genes], "adata.obs or the genes")
-        return Coloring(key, load_scanpy().get.obs_df(adata, [key], **gene_options)[key].to_numpy(np.float64))
+        return Coloring(
+            key, load_scanpy().get.obs_df(adata, [key], **gene_options)[key].to_numpy(np.float64)
+        )
     values = column(adata, key)
     if is_numeric_dtype(values) and not is_bool_dtype(values):
         numbers = values.to_numpy(np.float64, na_value=np.nan)

@@ -70,7 +70,9 @@ def compare(
     for row, coloring in enumerate(colorings):
         line = axes[row * len(maps) : (row + 1) * len(maps)]
         for panel, (title, coordinates) in zip(line, maps.items(), strict=True):
-            style = {"colorbar_loc": "right" if panel is line[-1] else None} | kwargs
+            style: dict[str, Any] = {
+                "colorbar_loc": "right" if panel is line[-1] else None
+            } | kwargs
             draw_panel(
                 panel, coordinates, coloring, title="" if row else title, inches=_INCHES, **style
             )

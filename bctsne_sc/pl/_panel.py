@@ -74,7 +74,7 @@ def draw_panel(
         **(defaults | options),
     )
     points: Any = ax.collections[-1]
-    points.set_rasterized(True)
+    points.set_rasterized(ax.name != "3d")  # matplotlib cannot rasterise 3-D points
     if shapes is not None:
         styles = [MarkerStyle(marker) for marker in (*MARKERS, ".")]  # type: ignore[arg-type]
         paths = [style.get_path().transformed(style.get_transform()) for style in styles]

@@ -43,7 +43,7 @@ def scores(
 
     Examples
     --------
-    >>> table = bc.metrics.evaluate(adata, "batch", label_key="cell_type", bases=["X_pca", "X_bctsne"])
+    >>> table = bc.metrics.evaluate(adata, "batch", label_key="cell_type")
     >>> figure = bc.pl.scores(table, show=False)
     """
     if not isinstance(table, pd.DataFrame):

@@ -88,7 +88,8 @@ def benchmark(
 
     Examples
     --------
-    >>> scores = bc.tl.benchmark(adata, "batch", label_key="cell_type", methods=["uncorrected", "linear"])
+    >>> methods = ["uncorrected", "linear"]
+    >>> scores = bc.tl.benchmark(adata, "batch", label_key="cell_type", methods=methods)
     >>> scores["mixing"].idxmax()
     ('BC-t-SNE', 'batch')
     """
@@ -101,7 +102,7 @@ def benchmark(
     drawn = [f"X_tsne_{name.removeprefix('X_')}" for name in (*chosen, *components)]
     bases = [*drawn, *finished]
     if not names or len(set(names)) < len(names) or len(set(bases)) < len(bases):
-        msg = f"Give at least one method, and no two that share a name or a map. The maps are {bases}."
+        msg = f"Give at least one method, and no two with one name or map. The maps are {bases}."
         raise ValueError(msg)
     require_writable(adata, drawn, source.use_rep, copy=False)
     for method in chosen:

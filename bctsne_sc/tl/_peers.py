@@ -23,8 +23,8 @@ class Peer(NamedTuple):
             return import_module(self.package)
         except ImportError as error:
             msg = (
-                f"This comparison needs {self.package}. Install it with `pip install {self.package}` "
-                "(the extra `bctsne-sc[peers]` has both peers), or leave it out of `methods`."
+                f"This comparison needs {self.package}. Run `pip install {self.package}`, or "
+                "install the `peers` extra, or leave it out of `methods`."
             )
             raise ImportError(msg) from error
 

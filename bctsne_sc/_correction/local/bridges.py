@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
@@ -36,7 +35,7 @@ def bridge_islands(
         if scattered is None:
             # Where most cells mix already, effects vary little by type, and even a small gap
             # marks a real type.
-            scattered = (counts.max(axis=1) > 0.9 * counts.sum(axis=1))[labels].mean() > 1 / 3
+            scattered = (counts.max(axis=1) > 0.9 * counts.sum(axis=1))[labels].mean() > 0.3
         groups = _link(_means(points, labels), counts)[labels]
         cells = np.flatnonzero(groups >= 0)
         if len(cells) == 0:
@@ -60,10 +59,16 @@ def _link(centres: NDArray[np.float32], counts: NDArray[np.float64]) -> NDArray[
     shares = counts / counts.sum(axis=1, keepdims=True)
     present = shares > 0.1 * counts.sum(axis=0) / counts.sum()
     familiar = present @ shares.T  # the share of the column's cells from the row's batches
-    distances = np.where(familiar < 0.75, cdist(centres, centres), np.inf)
-    starts, ends = np.arange(len(centres)), distances.argmin(axis=1)
-    linked = np.maximum(familiar, familiar.T)[starts, ends] < 0.1
-    links = sparse.csr_array((np.ones(linked.sum()), (starts[linked], ends[linked])), familiar.shape)
+    distances = cdist(centres, centres)
+    starts, ends = (
+        np.arange(len(centres)),
+        np.where(familiar < 0.75, distances, np.inf).argmin(axis=1),
+    )
+    alone = np.maximum(familiar, familiar.T)[starts, ends] < 0.1
+    # Such clusters that lie much nearer to each other than to their partners are one island.
+    gaps = distances[starts, ends] * alone
+    links = distances < 0.8 * np.minimum.outer(gaps, gaps)
+    links[starts[alone], ends[alone]] = True
     groups = connected_components(links, directed=False)[1]
     return np.where(np.bincount(groups)[groups] > 1, groups, -1)
 

@@ -1,5 +1,7 @@
 """One offset per batch, estimated within clusters so that composition does not bias it."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
@@ -10,8 +12,12 @@ from ..diagnostics import local_mixing
 from ..linear import whitener
 from .memberships import as_matrix, find_centres, memberships
 
-_N_CENTRES = 15
-_N_ROUNDS = 8
+#: Each start: its share of the linear correction, and the number of centres in successive draws.
+#: Centres that have settled on one batch each stall the descent, hence several draws.
+_STARTS = ((1, (15, 15, 15)), (0, (15, 15)), (0, (2, 3, 6, 15)))
+_ROUNDS_PER_DRAW = 5
+#: Leaves a batch where it is if it shares no more than slivers of clusters with the others.
+_RIDGE = 0.03
 _SOFTNESS = 0.1
 _SAMPLE_SIZE = 12_000
 
@@ -22,7 +28,7 @@ def global_coefficients(
     """Return a row of coefficients for each column of the nuisance design.
 
     Starting from no correction suits unequal composition, and starting from the linear one suits
-    a large batch effect. Both are tried, and the one that buys more mixing for its length wins.
+    a large batch effect. All are tried, and the one that buys most mixing for its length wins.
     Tightness of clusters would not do: laying two types over each other can raise it.
     """
     groups = members(combine([batch.codes for batch in design.batches]))
@@ -32,14 +38,19 @@ def global_coefficients(
     fixed = sparse.csr_array(np.ones((len(cells), 1))) if kept is None else kept[cells]
 
     linear = _regress(sample, nuisance, fixed, ridge=1e-8)
-    fits = [_alternate(sample, nuisance, fixed, start, rng, workers) for start in (0 * linear, linear)]
+    fits = workers.run(
+        [
+            partial(_alternate, sample, nuisance, fixed, share * linear, draws, rng.spawn(1)[0])
+            for share, draws in _STARTS
+        ]
+    )
     shifts = [nuisance @ coefficients for coefficients, _ in fits]
     batches = [batch._replace(codes=batch.codes[cells]) for batch in design.batches]
     mixing = local_mixing([sample - shift for shift in shifts], batches, rng, workers).prod(axis=1)
     lengths = np.array([s.var(axis=0).sum() / fit[1] for s, fit in zip(shifts, fits, strict=True)])
     merit = mixing / (1 + lengths) ** 0.25
-    # If the first start mixed next to nothing, the batches were too far apart for it.
-    return fits[0 if mixing[0] > 0.05 and merit[0] > merit[1] else 1][0]
+    # A start that mixed next to nothing was too far from the answer. The first is the fallback.
+    return fits[np.argmax(merit * (mixing > 0.05))][0]
 
 
 def _alternate(
@@ -47,17 +58,18 @@ def _alternate(
     nuisance: sparse.csr_array,
     fixed: sparse.csr_array,
     coefficients: NDArray[np.float64],
+    draws: tuple[int, ...],
     rng: np.random.Generator,
-    workers: Workers,
 ) -> tuple[NDArray[np.float64], float]:
     """Alternate soft k-means with regression; return coefficients and the spread in clusters."""
     corrected = (points - nuisance @ coefficients).astype(np.float32)
-    centres = find_centres(corrected, _N_CENTRES, rng, workers)
-    for _ in range(_N_ROUNDS):
+    workers = Workers(1)  # the starts run side by side
+    for number in range(len(draws) * _ROUNDS_PER_DRAW):
+        if number % _ROUNDS_PER_DRAW == 0:
+            centres = find_centres(corrected, draws[number // _ROUNDS_PER_DRAW], rng, workers)
         near = memberships(corrected, centres, workers)
         soft = as_matrix(near.centres, near.weights(_SOFTNESS).astype(np.float64), len(centres))
-        # The ridge leaves a batch where it is if it shares no cluster with the others.
-        step = _regress(corrected, nuisance, sparse.hstack([soft, fixed], format="csr"), ridge=1e-3)
+        step = _regress(corrected, nuisance, sparse.hstack([soft, fixed], format="csr"), _RIDGE)
         coefficients = coefficients + step
         corrected = (points - nuisance @ coefficients).astype(np.float32)
         sizes = soft.sum(axis=0)

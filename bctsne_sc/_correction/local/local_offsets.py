@@ -7,13 +7,20 @@ from ..._compute.workers import Workers
 from .memberships import Memberships, as_matrix, find_centres, memberships
 
 #: Centres and softness of each round: wide at first, to reach across gaps, then sharper.
-_ROUNDS = list(zip(np.geomspace(30, 60, 8).astype(int).tolist(), np.geomspace(0.3, 0.2, 8).tolist(), strict=True))
+_ROUNDS = list(
+    zip(
+        np.geomspace(30, 60, 8).astype(int).tolist(),
+        np.geomspace(0.3, 0.2, 8).tolist(),
+        strict=True,
+    )
+)
 #: An offset counts only so far as its squared length exceeds this multiple of sampling noise.
 _NOISE_MARGIN = 1.2
 #: Keeps a sliver of one cell's membership from setting an offset.
 _PSEUDO_CELLS = 0.3
 #: Clusters absorb part of an offset, so each round oversteps its estimate.
 _STEP = 1.5
+_CELLS_PER_TASK = 8192
 
 
 def remove_local_offsets(
@@ -42,8 +49,11 @@ def remove_local_offsets(
         for codes in batches:
             shape = int(codes.max()) + 1, len(centres)
             slots = codes[:, None] * len(centres) + near.centres
-            offsets = _offsets(points, slots, votes, shape, limit)
-            points -= as_matrix(slots, weights, len(offsets)) @ offsets
+            width = shape[0] * shape[1]
+            size = max(_CELLS_PER_TASK, 10 * width)  # so that partial sums stay small
+            parts = workers.over(_moments, len(points), size, points, slots, votes, width)
+            offsets = _offsets(np.sum(parts, axis=0).reshape(*shape, -1), limit)
+            workers.over(_move, len(points), _CELLS_PER_TASK, points, slots, weights, offsets)
     points += origin
 
 
@@ -54,27 +64,44 @@ def _typicality(near: Memberships, n_centres: int) -> NDArray[np.float32]:
     return (usual / np.maximum(near.closest, usual)) ** 4
 
 
-def _offsets(
+def _moments(
+    start: int,
+    stop: int,
     points: NDArray[np.float32],
     slots: NDArray[np.int64],
     votes: NDArray[np.float32],
-    shape: tuple[int, int],
-    limit: float,
-) -> NDArray[np.float32]:
-    """Return each batch's shrunken offset from each centre, a row per slot."""
-    ballot = as_matrix(slots, votes, shape[0] * shape[1]).T
-    sizes = np.bincount(slots.ravel(), votes.ravel(), ballot.shape[0]).reshape(shape) + 1e-9
-    squares = np.bincount(slots.ravel(), votes.ravel() ** 2, ballot.shape[0]).reshape(shape)
-    sums = (ballot @ points).reshape(*shape, -1)
+    width: int,
+) -> NDArray[np.float64]:
+    """Sum by slot: the votes, their squares, and the voted squared lengths and coordinates."""
+    points, slots, votes = points[start:stop], slots[start:stop], votes[start:stop]
+    ballot = as_matrix(slots, votes, width).T
+    totals = [np.bincount(slots.ravel(), each.ravel(), width) for each in (votes, votes**2)]
+    return np.column_stack(
+        [*totals, ballot @ np.einsum("ij,ij->i", points, points), ballot @ points]
+    )
+
+
+def _move(
+    start: int,
+    stop: int,
+    points: NDArray[np.float32],
+    slots: NDArray[np.int64],
+    weights: NDArray[np.float32],
+    offsets: NDArray[np.float32],
+) -> None:
+    points[start:stop] -= as_matrix(slots[start:stop], weights[start:stop], len(offsets)) @ offsets
+
+
+def _offsets(moments: NDArray[np.float64], limit: float) -> NDArray[np.float32]:
+    """Turn batches x centres `moments` into shrunken offsets, a row per slot."""
+    sizes, squares, sums = moments[..., 0] + 1e-9, moments[..., 1], moments[..., 3:]
     totals = sizes.sum(axis=0)
-    means = sums.sum(axis=0, dtype=np.float64) / totals[:, None]
+    means = sums.sum(axis=0) / totals[:, None]
     offsets = sums / sizes[..., None] - means
     squared = (offsets**2).sum(axis=2) + 1e-30
-
-    second_moments = (ballot @ np.einsum("ij,ij->i", points, points)).reshape(shape).sum(axis=0)
-    variance = np.maximum(second_moments / totals - (means**2).sum(axis=1), 0)
+    variance = np.maximum(moments[..., 2].sum(axis=0) / totals - (means**2).sum(axis=1), 0)
     noise = variance * squares / sizes**2 * (1 - sizes / totals)
     # Keep what exceeds sampling noise (James-Stein), unless it is too long to be a batch effect.
     share = np.maximum(0, 1 - _NOISE_MARGIN * noise / squared) * sizes / (sizes + _PSEUDO_CELLS)
     share *= _STEP / (1 + (squared * share**2 / limit) ** 2)
-    return (offsets * share[..., None]).reshape(-1, points.shape[1]).astype(np.float32)
+    return (offsets * share[..., None]).reshape(-1, sums.shape[2]).astype(np.float32)
