@@ -2,6 +2,7 @@
 
 import multiprocessing
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -34,8 +35,13 @@ def in_new_process(
     function: Callable[..., Any], *arguments: Any, limit: float | None = None
 ) -> tuple[Any, float]:
     """Return a call's result and its process's peak GiB, with no thread pools left over."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply_async(_with_peak, (function, *arguments)).get(limit)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        try:
+            return pool.submit(_with_peak, function, *arguments).result(limit)
+        except TimeoutError:
+            for child in multiprocessing.active_children():
+                child.kill()
+            raise
 
 
 class Judge:

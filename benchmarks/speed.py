@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import multiprocessing
 import warnings
 from pathlib import Path
 from typing import Any
@@ -106,7 +105,7 @@ def measure(
         call = (run_ours, tool, source) if tool in OURS else (run_peer, tool, values)
         try:
             (seconds, y, stages), peak = in_new_process(*call, n_components, limit=limit)
-        except multiprocessing.TimeoutError:
+        except TimeoutError:
             rows.append({"case": name, "tool": f"{tool}, stopped unfinished after {limit:g} s"})
             continue
         row = {"case": name, "cells": adata.n_obs, "tool": tool, "seconds": seconds}

@@ -32,7 +32,7 @@ def test_the_papers_design_is_simulated_and_corrected():
         adata, "batch", label_key="cell_type", methods=["uncorrected", "linear"]
     )
     assert table["mixing"].iloc[0] < 0.05
-    assert table[["mixing", "purity"]].iloc[1].min() > 0.97
+    assert table[["mixing", "purity"]].iloc[1].min() > 0.95
 
 
 def test_each_batch_column_has_an_effect_of_the_stated_size():

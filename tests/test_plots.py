@@ -70,6 +70,15 @@ def test_a_panel_per_batch_colours_only_that_batch(mapped):
         np.testing.assert_array_equal(coloured, mapped.obs["batch"].iloc[cells] == name)
 
 
+def test_scanpys_per_cell_options_follow_the_shuffle(mapped):
+    sizes = np.arange(240.0)
+    figure = bc.pl.bc_tsne(mapped, "batch", size=sizes, groups="b", show=False)
+    points, cells = drawn(figure.axes[0], mapped)
+    np.testing.assert_array_equal(points.get_sizes(), sizes[cells])
+    grey = [to_hex(color) == to_hex("lightgray") for color in points.get_facecolors()]
+    np.testing.assert_array_equal(grey, mapped.obs["batch"].iloc[cells] != "b")
+
+
 def test_odd_labels_appear_as_typed(mapped):
     names = ["_hidden", r"$\nosuchcommand$", "5$ to 9$"]
     mapped.obs["$a^$"] = mapped.obs["batch"].cat.rename_categories(names)

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 from numpy.typing import NDArray
 
+from .._inputs.checks import as_keys, require_key
 from .._inputs.representation import read_obsm
 from .._scanpy import load_scanpy
 from ._coloring import Coloring
@@ -44,10 +45,19 @@ def draw_panel(
         limits = np.nanmin(values), np.nanmax(values)
         if "norm" not in options:
             options = dict(zip(("vmin", "vmax"), limits, strict=True)) | options
+    if grouped and (groups := options.pop("groups", None)) is not None:
+        labels = coloring.labels or []
+        for name in (names := as_keys(groups, "groups")):
+            require_key(name, labels, f"the levels of {coloring.title!r}")
+        values = np.where(np.isin(values, [labels.index(name) for name in names]), values, -1)
     if only is not None:
         values = np.where(only, values, -1 if grouped else np.nan)
     order = np.random.default_rng(0).permutation(n)
     order = order[np.argsort((values >= 0 if grouped else ~np.isnan(values))[order], kind="stable")]
+
+    for name in ("size", "mask_obs"):  # these may hold a value per cell
+        if np.ndim(options.get(name)) == 1:
+            options[name] = np.asarray(options[name])[order]
 
     # scanpy gets a stand-in, as it would otherwise convert the user's columns and edit `uns`.
     shown: Any = values[order]
@@ -62,11 +72,11 @@ def draw_panel(
     )
     size = float(np.clip(1500 * inches**2 / n, 0.3, 2 * inches**2))
     defaults = {"size": size, "marker": "o", "frameon": False, "na_color": MISSING_COLOR}
+    defaults["projection"] = "3d" if ax.name == "3d" else "2d"
     load_scanpy().pl.embedding(
         stand_in,
         "map",
         color="color",
-        projection="3d" if ax.name == "3d" else "2d",
         sort_order=False,
         legend_loc=None,
         ax=ax,
