@@ -71,11 +71,13 @@ def compare(
         line = axes[row * len(maps) : (row + 1) * len(maps)]
         for panel, (title, coordinates) in zip(line, maps.items(), strict=True):
             style: dict[str, Any] = {
-                "colorbar_loc": "right" if panel is line[-1] else None
+                "frameon": True,
+                "colorbar_loc": "right" if panel is line[-1] else None,
             } | kwargs
             draw_panel(
                 panel, coordinates, coloring, title="" if row else title, inches=_INCHES, **style
             )
+            panel.spines[:].set_color("lightgray")
         line[0].annotate(
             literal(coloring.title),
             (0, 0.5),
