@@ -88,8 +88,7 @@ def test_import_compiles_nothing_and_a_run_needs_no_cache():
     # With no locator numba finds no writable cache folder, as in a read-only install.
     printed = run_python(
         """
-        import signal
-import sys
+        import sys
         from numba.core import caching
         caching.CacheImpl._locator_classes = []
         import bctsne_sc as bc
