@@ -56,7 +56,7 @@ def draw_panel(
     order = order[np.argsort((values >= 0 if grouped else ~np.isnan(values))[order], kind="stable")]
 
     for name in ("size", "mask_obs"):  # these may hold a value per cell
-        if np.ndim(options.get(name)) == 1:
+        if np.ndim(options.get(name, 0)) == 1:
             options[name] = np.asarray(options[name])[order]
 
     # scanpy gets a stand-in, as it would otherwise convert the user's columns and edit `uns`.
