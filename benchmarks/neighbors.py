@@ -1,4 +1,4 @@
-"""The neighbour search beside faiss and pynndescent: 90 neighbours, first and second call."""
+"""The neighbour search beside faiss: 90 neighbours, first and second call."""
 
 import numpy as np
 from measure import THREADS, in_new_process, show, timed
@@ -28,13 +28,6 @@ def faiss_ivf(values: np.ndarray) -> np.ndarray:
     return index.search(values, 91)[1]
 
 
-def nn_descent(values: np.ndarray) -> np.ndarray:
-    """Search with pynndescent at its defaults."""
-    from pynndescent import NNDescent
-
-    return NNDescent(values, n_neighbors=91, n_jobs=THREADS, random_state=0).neighbor_graph[0]
-
-
 def measure(name: str, n: int) -> dict:
     """Time two calls in this process, and check 1,000 cells against an exact search."""
     values, search = components(n).obsm["X_pca"], globals()[name]
@@ -54,5 +47,5 @@ if __name__ == "__main__":
     cases = [(name, n) for n in (20_000, 100_000) for name in ("ours", "faiss_ivf")]
     show(
         "Neighbours",
-        [in_new_process(measure, *case)[0] for case in [*cases, ("nn_descent", 20_000)]],
+        [in_new_process(measure, *case)[0] for case in cases],
     )

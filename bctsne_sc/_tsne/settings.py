@@ -92,7 +92,7 @@ class Settings:
 
 
 def fastest_method(n_cells: int, n_components: int) -> Method:
-    """Pick the repulsion by the break-even sizes that ``benchmarks/methods.py`` measures."""
+    """Pick the repulsion by size. ``benchmarks/methods.py`` shows the break-even points."""
     if n_cells <= (1500 if n_components == 3 else 1000):
         return "exact"
     return "fft" if n_components == 2 and n_cells > 10_000 else "tree"
