@@ -37,7 +37,7 @@ test-lowest: $(BIN)/python
 
 clean:
 	find bctsne_sc tests -name __pycache__ -prune -exec rm -r {} +
-	rm -rf docs/_build docs/generated demo.png
+	rm -rf docs/_build docs/generated docs/jupyter_execute demo.png
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'

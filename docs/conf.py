@@ -9,7 +9,7 @@ copyright = "2026, the bctsne_sc developers"
 release = installed_version("bctsne-sc")
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]
 html_theme = "furo"
 autodoc_typehints = "none"
 napoleon_use_rtype = False
