@@ -43,7 +43,7 @@ perplexity
     The effective number of neighbours. It is lowered, with a warning, if cells are too few.
 metric
     ``"euclidean"``, ``"cosine"`` or ``"correlation"``; or, with a search that is quadratic in
-    cells, ``"manhattan"`` or ``"chebyshev"``.
+    cells, ``"manhattan"``.
 n_iter
     All iterations, the early ones included. By default the preset's.
 learning_rate

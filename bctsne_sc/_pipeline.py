@@ -1,39 +1,23 @@
-"""The correction step that `pp.og`, `tl.bc_tsne` and `tl.benchmark` share."""
+"""The steps that the public functions share: correct the components, then draw their map."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from numpy.typing import NDArray
 
+from ._compute.seeds import stream
 from ._compute.workers import Workers
 from ._correction.design import Design, one_hot
-from ._correction.diagnostics import local_mixing
 from ._correction.linear import Constraint
-from ._correction.local.correct import correct_locally
+from ._correction.local.correct import correct_locally, find_regions
 from ._inputs.checks import Keys, number, one_of
 from ._inputs.design import read_design
-from ._messages import listing, stage, warn
-from ._tsne.embed import Projector, embed
+from ._messages import listing, stage
+from ._tsne.embed import embed
 from ._tsne.settings import Settings
-
-#: Mixing that falls by more than this, or stays under `_APART`, earns a warning.
-_WORSE_BY = 0.05
-_APART = 0.5
-
-
-def stream(seed: int, purpose: str) -> np.random.Generator:
-    """Return a generator for one stage, so that no stage's numbers depend on what ran before."""
-    return np.random.default_rng([seed, *purpose.encode()])
-
-
-class Corrected(NamedTuple):
-    """Corrected components, and the constraint that their map must obey."""
-
-    values: NDArray[np.float32]
-    projector: Projector
-    details: dict[str, Any]  #: for `uns`
 
 
 @dataclass(frozen=True)
@@ -47,29 +31,31 @@ class Correction:
     def params(self) -> dict[str, Any]:
         """Return the resolved options, for `uns`."""
         return {
-            "batch_keys": [factor.name for factor in self.design.batches],
+            "batch_keys": [batch.name for batch in self.design.batches],
             "covariate_keys": list(self.design.covariates),
             "preserve_keys": [factor.name for factor in self.design.preserved],
             "correction": self.method,
             "strength": self.strength if self.method == "local" else None,
         }
 
-    def apply(self, values: NDArray[np.floating], seed: int, workers: Workers) -> Corrected:
-        """Correct `values`."""
-        nuisance, details = self.design.nuisance(), {}
+    @cached_property
+    def linear(self) -> Constraint:
+        """The paper's constraint, relaxed by any preserved columns."""
+        return Constraint(self.design.nuisance(), self.design.kept())
+
+    def apply(
+        self, values: NDArray[np.floating], seed: int, workers: Workers
+    ) -> NDArray[np.float32]:
+        """Return the corrected components."""
         with stage(f"removing batch effects ({self.method})"):
-            constraint = Constraint(nuisance, self.design.kept())
-            corrected = constraint.remove_batch_term(values)
+            # Only the exact fit shows that nothing is left, so a local run needs it too.
+            corrected = self.linear.remove_batch_term(values)
             self._require_variation(values, corrected)
-            if self.method == "local":
-                del corrected
-                rng = stream(seed, "correction")
-                corrected, regions = correct_locally(
-                    values, self.design, self.strength, rng, workers
-                )
-                constraint = Constraint(nuisance, self.design.kept(one_hot(regions)))
-                details["regions"] = regions.astype(np.int16)
-        return Corrected(corrected, constraint.projector, details)
+            if self.method == "linear":
+                return corrected
+            del corrected
+            rng = stream(seed, "correction")
+            return correct_locally(values, self.design, self.strength, rng, workers)
 
     def _require_variation(self, before: NDArray[np.floating], after: NDArray[np.float32]) -> None:
         rounding = 1e-10 * np.ptp(before, axis=0).max() + 4 * np.spacing(np.abs(before[0]).max())
@@ -80,31 +66,6 @@ class Correction:
                 "Correct for fewer or coarser keys, or choose another input."
             )
             raise ValueError(msg)
-
-    def diagnose(
-        self,
-        before: NDArray[np.floating],
-        after: NDArray[np.float32],
-        seed: int,
-        workers: Workers,
-    ) -> dict[str, Any]:
-        """Measure mixing before and after, warn once if the result misleads, and return both."""
-        batches = self.design.batches
-        was, now = local_mixing([before, after], batches, stream(seed, "diagnostics"), workers)
-        # With preserved columns, batches may be meant to stay apart.
-        apart = (now < _APART) & (not self.design.preserved)
-        worse = now < was - _WORSE_BY - 1 / np.sqrt(len(after))  # allowing for sampling noise
-        poor = np.flatnonzero(worse | apart)
-        if self.method == "linear" and len(poor):
-            at = poor[np.argmin(now[poor])]
-            fault = "made mixing worse" if worse[at] else "left batches apart"
-            warn(
-                f"Linear correction {fault} for {batches[at].name!r}: local mixing went from "
-                f"{was[at]:.2f} to {now[at]:.2f}, where 1 is fully mixed. This happens when "
-                "batches hold different cell types, or the effect differs by type. "
-                "Try correction='local'."
-            )
-        return {"batch_keys": [b.name for b in batches], "mixing_before": was, "mixing_after": now}
 
 
 def choose_correction(
@@ -129,14 +90,23 @@ def choose_correction(
 def draw(
     values: NDArray[np.floating],
     settings: Settings,
-    projector: Projector | None,
+    correction: Correction | None,
     seed: int,
     workers: Workers,
     *,
     progress: bool | None,
 ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-    """Return a map and its KL trace. Without a `projector` the map is only kept centred."""
-    projector = projector or Constraint(one_hot(np.zeros(len(values), np.int64))).projector
-    result = embed(values, settings, projector, stream(seed, "map"), workers, progress=progress)
-    trace = {"kl_iteration": result.kl_iteration, "kl_divergence": result.kl_divergence}
-    return result.coordinates, trace
+    """Return a map under the constraint of `correction`, if any, and its entries for `uns`."""
+    entries: dict[str, Any] = {}
+    if correction is None:  # the map is only kept centred
+        constraint = Constraint(one_hot(np.zeros(len(values), np.int64)))
+    elif correction.method == "linear":
+        constraint = correction.linear
+    else:
+        design, regions = correction.design, find_regions(values, stream(seed, "regions"), workers)
+        constraint = Constraint(design.nuisance(), design.kept(one_hot(regions)))
+        entries["regions"] = regions.astype(np.int16)
+    rng = stream(seed, "map")
+    result = embed(values, settings, constraint.projector, rng, workers, progress=progress)
+    entries |= {"kl_iteration": result.kl_iteration, "kl_divergence": result.kl_divergence}
+    return result.coordinates, entries

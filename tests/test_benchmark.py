@@ -1,3 +1,4 @@
+import inspect
 import sys
 
 import harmonypy
@@ -8,6 +9,7 @@ import scranpy
 from helpers import assert_unchanged, snapshot
 
 import bctsne_sc as bc
+from bctsne_sc._inputs.tsne_options import read_settings
 
 
 def test_each_map_is_what_the_direct_calls_give(adata):
@@ -35,6 +37,14 @@ def test_each_map_is_what_the_direct_calls_give(adata):
         np.testing.assert_array_equal(adata.obsm[f"X_tsne_{method}"], adata.obsm["X_bctsne"])
     direct = bc.metrics.evaluate(adata, "batch", label_key="cell_type").iloc[0]
     assert table.loc["BC-t-SNE (local)", "batch"].drop("seconds").tolist() == direct.tolist()
+
+
+def test_an_option_has_one_default_wherever_it_appears():
+    defaults = {}
+    for function in (bc.pp.og, bc.tl.bc_tsne, bc.tl.tsne, bc.tl.benchmark, read_settings):
+        for name, parameter in inspect.signature(function).parameters.items():
+            if parameter.kind == parameter.KEYWORD_ONLY:
+                assert defaults.setdefault(name, parameter.default) == parameter.default, name
 
 
 def test_outputs_made_elsewhere_join_the_table(mapped):
@@ -66,7 +76,7 @@ def test_a_missing_peer_gets_the_install_command(adata, monkeypatch, package):
         ({"methods": "scvi"}, "methods"),
         ({"methods": []}, "at least one"),
         ({"label_key": "batch"}, "label_key"),
-        ({"perplexty": 5}, "perplexty"),
+        ({"perplexty": 5}, "'perplexity'.*not 'perplexty'"),
     ],
 )
 def test_bad_options(adata, options, message):

@@ -14,9 +14,10 @@ import numpy as np
 import pytest
 import scanpy as sc
 from helpers import assert_unchanged, blobs, run_python, snapshot
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bctsne_sc as bc
+from bctsne_sc._compute.workers import blas_threads
 
 
 def a_map(n_jobs=2):
@@ -39,6 +40,11 @@ def test_a_child_forked_after_a_run():
     expected = a_map()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         np.testing.assert_array_equal(pool.apply_async(a_map).get(timeout=120), expected)
+
+
+def test_a_users_blas_limit_is_never_raised():
+    with threadpool_limits(1, "blas"), blas_threads(4):
+        assert {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"} <= {1}
 
 
 def test_global_state_is_left_alone(expression):

@@ -49,7 +49,6 @@ def assert_close_to_exact(y, method, workers, tolerance=0.03):
         ("cosine", "cosine"),
         ("correlation", "correlation"),
         ("manhattan", lambda a, b: np.abs(a - b).sum() ** 2),
-        ("chebyshev", lambda a, b: np.abs(a - b).max() ** 2),
     ],
 )
 def test_affinities_match_the_dense_formula(metric, formula, workers):

@@ -16,6 +16,7 @@ from scenarios import mixture
 from sklearn.decomposition import PCA
 
 import bctsne_sc as bc
+from bctsne_sc._correction.diagnostics import stray_cells
 
 
 def unequal():
@@ -116,6 +117,30 @@ def test_worse_mixing_is_stored_and_warned_of_once():
     assert [warning.filename for warning in caught] == [__file__]
     diagnostics = adata.uns["bctsne"]["diagnostics"]
     assert diagnostics["mixing_after"][0] < diagnostics["mixing_before"][0]
+
+
+def test_cells_flung_out_by_the_constraint_are_named():
+    rng = np.random.default_rng(0)
+    counts = rng.multinomial(100, rng.dirichlet(np.full(5, 2.0), size=10))
+    adata = mixture(counts, 0, types_apart=8, batch=1, by_type=0)
+    with pytest.warns(UserWarning, match="far from their neighbours.*correction='local'") as caught:
+        bc.tl.bc_tsne(adata, "batch")
+    radii = np.linalg.norm(adata.obsm["X_bctsne"], axis=1)
+    assert radii.max() > 3 * np.quantile(radii, 0.9)
+    assert len(caught) == 1
+    assert repr(adata.obs_names[radii.argmax()]) in str(caught[0].message)
+
+    bc.tl.bc_tsne(adata, "batch", correction="local")  # the remedy works
+    radii = np.linalg.norm(adata.obsm["X_bctsne"], axis=1)
+    assert radii.max() < 2 * np.quantile(radii, 0.9)
+
+
+def test_a_true_outlying_group_is_not_taken_for_strays(workers):
+    values = np.random.default_rng(0).normal(size=(500, 2))
+    values[:20] += 30
+    coordinates = values.copy()
+    coordinates[77] = -40
+    assert stray_cells(values, coordinates, workers).tolist() == [77]
 
 
 @pytest.mark.parametrize("name", ["cell_lines", "dendritic_villani", "kang_ifnb"])

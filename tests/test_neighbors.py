@@ -8,7 +8,8 @@ from sklearn.neighbors import NearestNeighbors
 
 from bctsne_sc._compute.workers import Workers
 from bctsne_sc._neighbors.exact import neighbor_blocks
-from bctsne_sc._neighbors.graph import neighbor_graph, standardise
+from bctsne_sc._neighbors.frame import standardise
+from bctsne_sc._neighbors.graph import neighbor_graph
 from bctsne_sc._neighbors.scan import nearest
 
 

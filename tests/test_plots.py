@@ -49,13 +49,43 @@ def test_palettes_follow_scanpy(mapped):
     assert colors(palette="gray")[::2] == ["#000000", "#ffffff"]
 
 
-def test_genes_are_drawn_with_their_values(expression):
+@pytest.mark.parametrize("place", ["layer", "raw", "symbols", "dense", "csc", "view", "backed"])
+def test_genes_are_drawn_with_their_values(expression, place, tmp_path):
     expression.obsm["X_bctsne"] = np.random.default_rng(0).normal(size=(300, 2))
-    panel = bc.pl.bc_tsne(expression, "Gene2", layer="counts", cmap="magma", show=False).axes[0]
+    expected, options = expression.X.toarray()[:, 1], {"color": "Gene2"}
+    if place == "layer":
+        expression.raw, options["layer"] = expression.copy(), "counts"
+        expected = expression.layers["counts"].toarray()[:, 1]
+    elif place == "raw":
+        expression.raw = expression.copy()
+        expression = expression[:, 5:].copy()
+    elif place == "symbols":
+        expression.var["symbol"] = expression.var_names.str.upper()
+        options = {"color": "GENE2", "gene_symbols": "symbol"}
+    elif place == "view":
+        expression, expected = expression[::2, 1:], expected[::2]
+    elif place == "backed":
+        expression.write_h5ad(tmp_path / "cells.h5ad")
+        expression = sc.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    else:
+        expression.X = expression.X.toarray() if place == "dense" else expression.X.tocsc()
+    panel = bc.pl.bc_tsne(expression, **options, cmap="magma", show=False).axes[0]
     points, cells = drawn(panel, expression)
-    np.testing.assert_array_equal(
-        points.get_array(), expression.layers["counts"].toarray()[cells, 1]
-    )
+    np.testing.assert_array_equal(points.get_array(), expected[cells])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"use_raw": True}, "needs adata.raw"),
+        ({"layer": "count"}, "Did you mean 'counts'"),
+        ({"gene_symbols": "twice"}, "120 genes are called 'Gene2'"),
+    ],
+)
+def test_a_gene_that_cannot_be_found_is_explained(expression, options, message):
+    expression.obsm["X_bctsne"], expression.var["twice"] = np.eye(300, 2), "Gene2"
+    with pytest.raises((KeyError, ValueError), match=message):
+        bc.pl.bc_tsne(expression, "Gene2", **options)
 
 
 def test_a_panel_per_batch_colours_only_that_batch(mapped):

@@ -1,1 +1,1 @@
-"""How numerical code is compiled, vectorised and threaded."""
+"""How numerical code is compiled, vectorised, threaded and seeded."""

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, Self
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Task = Callable[[], Any]
 
@@ -70,12 +70,16 @@ class Workers:
 
 @contextmanager
 def blas_threads(n_threads: int) -> Iterator[None]:
-    """Limit BLAS, unless a call in another thread already has.
+    """Lower BLAS's thread count to `n_threads`, unless a call in another thread holds the limit.
 
     The limit belongs to the process, so overlapping calls would restore each other's values.
+    It is never raised: the user chose it, and OpenBLAS can crash if it grows after a fork.
     """
     with ExitStack() as exits:
         if _BLAS_OWNER.acquire(blocking=False):
             exits.callback(_BLAS_OWNER.release)
-            exits.enter_context(threadpool_limits(n_threads, user_api="blas"))
+            for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+                if (previous := library.num_threads or 0) > n_threads:
+                    exits.callback(library.set_num_threads, previous)
+                    library.set_num_threads(n_threads)
         yield

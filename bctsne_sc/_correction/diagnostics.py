@@ -1,4 +1,4 @@
-"""A cheap, label-free measure of how well batches mix."""
+"""Cheap, label-free checks of a correction and its map."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,3 +38,19 @@ def mixing_ratio(
     n, sizes = len(codes), np.bincount(codes)
     chance = 1 - sizes @ (sizes - 1) / (n * (n - 1))
     return min(1.0, (codes[neighbors] != codes[cells, None]).mean() / chance) if chance > 0 else 1.0
+
+
+def stray_cells(
+    values: NDArray[np.floating], coordinates: NDArray[np.floating], workers: Workers
+) -> NDArray[np.int64]:
+    """Return cells that lie outside the map while their neighbours in `values` lie inside.
+
+    The furthest come first. A real outlying group is not among them: its cells are neighbours.
+    """
+    radii = np.linalg.norm(coordinates - coordinates.mean(axis=0), axis=1)
+    reach = np.quantile(radii, 0.9)
+    outside = np.argsort(-radii)[: min(200, np.count_nonzero(radii > 1.5 * reach))]
+    if len(outside) == 0:
+        return outside
+    found = neighbors_of(values, outside, min(_N_NEIGHBORS, len(values) // 3), workers)
+    return outside[radii[outside] - np.median(radii[found], axis=1) > 0.75 * reach]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from sklearn.decomposition import PCA
+from sklearn.utils.extmath import svd_flip
 
 from .chunks import Chunks
 
@@ -34,7 +35,7 @@ def pca_in_chunks(chunks: Chunks, means: NDArray[np.float64], n_comps: int) -> N
         axes = linalg.eigh(scatter, subset_by_index=(width - n_comps, width - 1))[1][:, ::-1]
     else:
         axes = _leading_eigenvectors(partial(_scatter_times, chunks, means), width, n_comps)
-    axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(n_comps)])  # as scikit-learn
+    axes = svd_flip(None, axes.T.copy(), u_based_decision=False)[1].T  # the signs that PCA gives
     if chunks.by_rows:
         return np.vstack(chunks.each(partial(_scores, means, axes, np.float32)))
     return chunks.add(partial(_scores, means, axes, np.float64)).astype(np.float32)

@@ -9,7 +9,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, NDArray
 
 from .._messages import listing, stage, warn
-from .._neighbors.graph import distances_from_median, standardise
+from .._neighbors.frame import distances_from_median, standardise
 from .checks import require_anndata, require_key, whole_number
 from .expression import principal_components
 from .representation import obsm_key, read_obsm

@@ -71,10 +71,11 @@ def _read_init(adata: AnnData, init: Any, n_components: int) -> str | NDArray[np
     if isinstance(init, str):
         if init in {"pca", "random"}:
             return init
-        if init not in adata.obsm and f"X_{init}" not in adata.obsm:
-            msg = f"`init` must be 'pca', 'random', a key of adata.obsm or an array, not {init!r}."
-            raise ValueError(msg)
-        init = adata.obsm[obsm_key(adata, init)]
+        try:
+            init = adata.obsm[obsm_key(adata, init)]
+        except KeyError as error:
+            msg = f"`init` takes 'pca', 'random', an array or a stored map. {error.args[0]}"
+            raise ValueError(msg) from None
     start = as_numbers(init, "`init`").astype(np.float64)
     if start.shape != (adata.n_obs, n_components):
         msg = (

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from .._compute.workers import Workers
-from .graph import standardise
+from .frame import standardise
 from .scan import nearest
 
 #: A k-d tree beats scanning every cell up to about this many columns.

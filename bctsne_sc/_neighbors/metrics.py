@@ -5,9 +5,10 @@ from numpy.typing import NDArray
 from sklearn.neighbors import NearestNeighbors
 
 from .._compute.workers import Workers
-from .graph import Graph, neighbor_graph, standardise
+from .frame import standardise
+from .graph import Graph, neighbor_graph
 
-METRICS = ("euclidean", "cosine", "correlation", "manhattan", "chebyshev")
+METRICS = ("euclidean", "cosine", "correlation", "manhattan")
 
 
 def graph_for_metric(
@@ -16,7 +17,7 @@ def graph_for_metric(
     """Find `k` neighbours per cell.
 
     Cosine and correlation are Euclidean distances between rows scaled to length 1, so the
-    affinities fall off as exp(-beta (1 - cos)). The others use scikit-learn's exact search.
+    affinities fall off as exp(-beta (1 - cos)). Manhattan uses scikit-learn's exact search.
     """
     if metric in {"cosine", "correlation"}:
         values = values.astype(np.float64)

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.utils.extmath import svd_flip
 
 from .._compute.workers import Workers
 from .._messages import progress_bar, stage
-from .._neighbors.graph import tame
+from .._neighbors.frame import tame
 from .._neighbors.metrics import graph_for_metric
 from .affinities import calibrate, symmetrise
 from .descent import Map, Project, descend
@@ -59,8 +60,8 @@ def _start(
     points -= points.mean(axis=0, dtype=np.float64)
     axes = np.linalg.eigh((points.T @ points).astype(np.float64))[1][:, ::-1]
     axes = axes[:, : settings.n_components]
-    axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
-    scores = points @ axes.astype(np.float32)
+    _, axes = svd_flip(None, axes.T.copy(), u_based_decision=False)
+    scores = points @ axes.T.astype(np.float32)
     start = noise / 100  # separates identical cells, and fills axes that the input lacks
     start[:, : scores.shape[1]] += scores * (_START_SCALE / scores[:, 0].std())
     return start

@@ -10,7 +10,7 @@ from .._compute.jit import kernel
 from .._compute.workers import Workers
 from .._inputs.checks import Seed, seed_of, thread_count
 from .._neighbors.exact import sample_cells
-from .._neighbors.graph import standardise
+from .._neighbors.frame import standardise
 from ._labelled import read_labelled
 
 EXACT_UP_TO = 20_000

@@ -14,6 +14,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from .._inputs.checks import require_key
 from .._inputs.columns import column
+from .._inputs.genes import read_gene
 from .._scanpy import load_scanpy
 
 
@@ -56,14 +57,7 @@ def read_groups(adata: AnnData, key: str, palette: Any = None) -> Coloring:
 def read_coloring(adata: AnnData, key: str, palette: Any, **gene_options: Any) -> Coloring:
     """Read a column of `obs`, or a gene."""
     if key not in adata.obs.columns:
-        if gene_options.get("use_raw") is None:
-            gene_options["use_raw"] = adata.raw is not None and gene_options.get("layer") is None
-        var = adata.raw.var if gene_options["use_raw"] and adata.raw is not None else adata.var
-        genes = var[symbols] if (symbols := gene_options.get("gene_symbols")) else var.index
-        require_key(key, [*adata.obs.columns, *genes], "adata.obs or the genes")
-        return Coloring(
-            key, load_scanpy().get.obs_df(adata, [key], **gene_options)[key].to_numpy(np.float64)
-        )
+        return Coloring(key, read_gene(adata, key, **gene_options))
     values = column(adata, key)
     if is_numeric_dtype(values) and not is_bool_dtype(values):
         numbers = values.to_numpy(np.float64, na_value=np.nan)

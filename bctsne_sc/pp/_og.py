@@ -10,6 +10,7 @@ from .._docs import shared_options
 from .._inputs.checks import Keys, Seed, seed_of, thread_count
 from .._inputs.components import choose_source
 from .._pipeline import choose_correction
+from .._review import review
 from .._store import record, require_writable, slots_for, write
 
 
@@ -71,8 +72,8 @@ def og(
     values = source.read(adata, n_threads)
     with Workers(n_threads) as workers:
         corrected = plan.apply(values, seed, workers)
-        diagnostics = plan.diagnose(values, corrected.values, seed, workers)
+        diagnostics = review(plan, values, corrected, None, adata.obs_names, seed, workers)
     entry = record(
         plan.params() | source.params() | {"random_state": seed}, diagnostics=diagnostics
     )
-    return write(adata, {slots.map: corrected.values}, {slots.record: entry}, copy=copy)
+    return write(adata, {slots.map: corrected}, {slots.record: entry}, copy=copy)

@@ -11,6 +11,7 @@ from .._inputs.checks import Keys, Seed, seed_of, thread_count
 from .._inputs.components import choose_source
 from .._inputs.tsne_options import read_settings
 from .._pipeline import choose_correction, draw
+from .._review import review
 from .._store import record, require_writable, slots_for, write
 
 
@@ -102,12 +103,11 @@ def bc_tsne(
 
     values = source.read(adata, n_threads)
     with Workers(n_threads) as workers:
-        corrected, projector, details = plan.apply(values, seed, workers)
-        diagnostics = plan.diagnose(values, corrected, seed, workers)
-        del values
-        coordinates, trace = draw(corrected, settings, projector, seed, workers, progress=progress)
+        corrected = plan.apply(values, seed, workers)
+        coordinates, entries = draw(corrected, settings, plan, seed, workers, progress=progress)
+        diagnostics = review(plan, values, corrected, coordinates, adata.obs_names, seed, workers)
 
     params = plan.params() | source.params() | settings.params(adata.n_obs) | {"random_state": seed}
-    entry = record(params, diagnostics=diagnostics, **trace, **details)
+    entry = record(params, diagnostics=diagnostics, **entries)
     obsm = {slots.components: corrected, slots.map: coordinates}
     return write(adata, obsm, {slots.record: entry}, copy=copy)

@@ -1,6 +1,8 @@
 """Several corrections of the same components, drawn and scored alike."""
 
 from dataclasses import replace
+from inspect import getfullargspec
+from itertools import zip_longest
 from time import perf_counter
 from typing import Any, Literal
 
@@ -110,19 +112,21 @@ def benchmark(
             PEERS[method].load()
     plan = choose_correction(adata, batch_keys, covariate_keys, preserve_keys, "linear", 1)
     scorer = Scorer(adata, plan.params()["batch_keys"], label_key, scale, seed)
+    for option in tsne_options:
+        one_of(option, getfullargspec(read_settings).kwonlyargs, "tsne_options")
     settings = read_settings(adata, source.n_comps, **tsne_options)
 
     values = source.read(adata, n_threads)
     maps, seconds = {}, {}
-    for position, name in enumerate(names[: len(drawn)]):
-        method = chosen[position] if position < len(chosen) else None
-        start, corrected, projector = perf_counter(), components.get(name, values), None
+    for name, method in zip_longest(names[: len(drawn)], chosen):
+        start, corrected = perf_counter(), components.get(name, values)
+        ours = replace(plan, method=method) if method in {"linear", "local"} else None
         if method in PEERS:  # outside `Workers`, which would hold the peer's BLAS to one thread
             corrected = PEERS[method].correct(values, plan.design.batches, seed, n_threads)
         with Workers(n_threads) as workers:
-            if method in {"linear", "local"}:
-                corrected, projector, _ = replace(plan, method=method).apply(values, seed, workers)
-            maps[name], _ = draw(corrected, settings, projector, seed, workers, progress=progress)
+            if ours is not None:
+                corrected = ours.apply(values, seed, workers)
+            maps[name], _ = draw(corrected, settings, ours, seed, workers, progress=progress)
         seconds[name] = perf_counter() - start
 
     with Workers(n_threads) as workers:

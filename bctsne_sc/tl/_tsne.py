@@ -88,7 +88,8 @@ def tsne(
 
     values = source.read(adata, n_threads)
     with Workers(n_threads) as workers:
-        coordinates, trace = draw(values, settings, None, seed, workers, progress=progress)
+        coordinates, entries = draw(values, settings, None, seed, workers, progress=progress)
 
-    entry = record(source.params() | settings.params(adata.n_obs) | {"random_state": seed}, **trace)
+    params = source.params() | settings.params(adata.n_obs) | {"random_state": seed}
+    entry = record(params, **entries)
     return write(adata, {slots.map: coordinates}, {slots.record: entry}, copy=copy)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._compute.workers import Workers
-from ..._neighbors.graph import frame_of, standardise, tame
+from ..._neighbors.frame import frame_of, pull_in, standardise, tame
 from ..._neighbors.kmeans import assign
 from ..design import Design, combine, members
 from .bridges import bridge_islands
@@ -21,9 +21,10 @@ def correct_locally(
     strength: float,
     rng: np.random.Generator,
     workers: Workers,
-) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
-    """Return the centred, corrected components, and the regions that the map's constraint uses."""
-    points = tame(values)
+) -> NDArray[np.float32]:
+    """Return the centred, corrected components."""
+    points = standardise(values)
+    outliers, excess = pull_in(points)
     coefficients = global_coefficients(points, design, rng, workers)
     shifts = design.nuisance().astype(np.float32) @ coefficients.astype(np.float32)
     shifts -= shifts.mean(axis=0, dtype=np.float64)
@@ -40,14 +41,19 @@ def correct_locally(
                 bridge_islands(part, shifts[cells], codes, strength, rng, workers)
             remove_local_offsets(part, batches, effect, strength, rng, workers)
             points[cells] = part
-    del shifts
-    regions = assign(points, find_centres(points, _N_REGIONS, rng, workers), workers)
 
-    # Undo `tame`: put outliers back, and restore the units.
     points -= points.mean(axis=0, dtype=np.float64)
-    points += standardise(values) - tame(values)
-    points *= frame_of(values)[1]
-    return points, regions
+    points[outliers] += excess
+    points *= frame_of(values)[1]  # back to the input's units
+    return points
+
+
+def find_regions(
+    values: NDArray[np.floating], rng: np.random.Generator, workers: Workers
+) -> NDArray[np.int64]:
+    """Cut corrected cells into the regions within which the map's constraint compares batches."""
+    points = tame(values)
+    return assign(points, find_centres(points, _N_REGIONS, rng, workers), workers)
 
 
 def _strata(points: NDArray[np.float32], design: Design, workers: Workers) -> NDArray[np.int64]:

@@ -1,0 +1,44 @@
+"""Bring points to a position and scale that float32 can work with."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def frame_of(values: NDArray[np.floating]) -> tuple[NDArray[np.float64], float]:
+    """Return a centre and a unit of length that outliers do not sway."""
+    sample = values[:: max(1, len(values) // 5000)].astype(np.float64)
+    centre = np.median(sample, axis=0)
+    reach = np.abs(sample - centre).max(axis=1)
+    scale = np.median(reach[reach > 0]) if reach.any() else np.abs(values - centre).max() or 1.0
+    return centre, float(2 ** np.round(np.log2(scale)))  # exact, so that ties stay ties
+
+
+def standardise(values: NDArray[np.floating]) -> NDArray[np.float32]:
+    """Shift and scale `values` as a whole, so that float32 distances cannot vanish or overflow."""
+    centre, scale = frame_of(values)
+    result = np.empty(values.shape, np.float32)
+    for at in range(0, len(values), 8192):
+        result[at : at + 8192] = np.clip((values[at : at + 8192] - centre) / scale, -1e15, 1e15)
+    return result
+
+
+def distances_from_median(points: NDArray[np.float32]) -> NDArray[np.float64]:
+    """Return the length of each of the standardised `points`."""
+    return np.sqrt(np.einsum("ij,ij->i", points, points, dtype=np.float64))
+
+
+def pull_in(points: NDArray[np.float32]) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
+    """Move far outliers among standardised `points` inwards; return them, and what each lost."""
+    lengths = distances_from_median(points)
+    limit = 10 * np.quantile(lengths[lengths > 0], 0.9, method="lower")
+    outliers = np.flatnonzero(lengths > limit)
+    before = points[outliers]
+    points[outliers] *= (limit / lengths[outliers]).astype(np.float32)[:, None]
+    return outliers, before - points[outliers]
+
+
+def tame(values: NDArray[np.floating]) -> NDArray[np.float32]:
+    """Standardise `values` and pull far outliers in, for estimates that one cell could ruin."""
+    points = standardise(values)
+    pull_in(points)
+    return points
