@@ -58,7 +58,7 @@ init
     are used at their own scale. By default the preset's.
 method
     How the repulsion is summed: ``"exact"``, ``"tree"``, ``"fft"`` (2-D only), or ``"auto"``
-    for the fastest of them.
+    to choose by size.
 preset
     ``"modern"``: a PCA start and 750 capped steps at the ``"auto"`` rate. ``"paper"``: a random
     start and 1,000 steps at rate 200. An explicit option overrides the preset.

@@ -3,12 +3,13 @@ import mmap
 import numpy as np
 import pytest
 from helpers import blobs, dense_affinities, dense_divergence
-from scipy import sparse
+from scipy import signal, sparse
 from scipy.spatial.distance import cdist
 from simulated import components
 
 import bctsne_sc as bc
 from bctsne_sc._neighbors.metrics import graph_for_metric
+from bctsne_sc._tsne import potential
 from bctsne_sc._tsne.affinities import calibrate, strongest, symmetrise
 from bctsne_sc._tsne.attraction import attract
 from bctsne_sc._tsne.descent import REPULSIONS, Objective, from_planes, to_planes
@@ -93,9 +94,25 @@ def test_fast_repulsion_is_within_three_percent_on_a_finished_map(method, n_comp
 
 
 @pytest.mark.parametrize("method", ["fft", "tree"])
-@pytest.mark.parametrize("scale", [1e-16, 1e-9, 1e-4, 0.03, 1, (1e-4, 1e-9), (10, 0.01)])
+@pytest.mark.parametrize("scale", [1e-16, 1e-9, 1e-4, 0.03, 1, (1e-4, 1e-9), (10, 0.01), (30, 0.1)])
 def test_fast_repulsion_holds_at_every_size_of_map(method, scale, workers):
     assert_close_to_exact(np.random.default_rng(0).normal(size=(2000, 2)) * scale, method, workers)
+
+
+@pytest.mark.parametrize("spacing", [0.5, 0.125, 0.01])
+@pytest.mark.parametrize("shape", [(16, 16), (48, 208), (112, 32)])
+def test_the_split_convolution_matches_a_direct_one(shape, spacing):
+    density = np.random.default_rng(0).poisson(0.1, shape).astype(np.float32)
+    bordered = np.pad(density, potential.BORDER)
+    convolution = potential.Convolution(bordered.shape, spacing)
+    found = convolution(bordered) + convolution.floor * density.sum()
+    # The potential is meant for splines: blur it once for spreading and once for reading.
+    blur = np.convolve([1, 4, 1], [1, 4, 1]) / 36
+    inner = (slice(potential.BORDER, -potential.BORDER),) * 2
+    found = signal.convolve(found[inner], np.outer(blur, blur), "valid")
+    x, y = (spacing * np.arange(1 - n, n) for n in shape)
+    direct = signal.convolve(density, 1 / (1 + x[:, None] ** 2 + y**2), "same")
+    np.testing.assert_allclose(found, direct[2:-2, 2:-2], rtol=0.01)
 
 
 @pytest.mark.parametrize(("method", "n_components"), [("fft", 2), ("tree", 1), ("tree", 3)])

@@ -9,7 +9,7 @@ from .._compute.workers import Workers
 
 
 class ExactRepulsion:
-    """Quadratic in cells, and the fastest method for a few thousand."""
+    """Quadratic in cells: the method for small data, and the reference for the others."""
 
     def prepare(self, planes: NDArray[np.float32]) -> None:
         """Do the serial part of the work."""

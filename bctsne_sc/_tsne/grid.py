@@ -1,10 +1,11 @@
-"""Repulsion in two dimensions from one potential, computed on a grid by FFT.
+"""Repulsion in two dimensions from one potential, computed on a grid.
 
 Cells are spread onto the grid with cubic B-splines and convolved with 1 / (1 + d²). The
 normaliser is the potential summed over cells, and the force is minus half its gradient.
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,14 @@ from scipy import fft
 from .._compute.jit import inlined, kernel
 from .._compute.simd import LANES, load, load_tile, splat, store_tile, total
 from .._compute.workers import Workers
+from .potential import BORDER, Convolution, lifted, padded, spectrum
 from .tree import TreeRepulsion
 
 #: The widest spacing. The force's error is about 2% here and falls with its third power.
 _SPACING = 0.5
 #: A small map still gets this many nodes across, and a thin one up to 16 times as many along.
 _MIN_NODES = 64
-#: Spare nodes keep cells clear of the kernel's seam, where the transform wraps around.
-_MARGIN = 8
+_CELLS_PER_TASK = 16384
 
 # The four pieces of the cubic B-spline, highest power first, then their derivatives.
 _PIECES = np.array([[-1, 3, -3, 1], [3, -6, 0, 4], [-3, 3, 3, 1], [1, 0, 0, 0]]).T / 6
@@ -41,79 +42,55 @@ _POLYNOMIALS = np.array(
 
 
 class GridRepulsion:
-    """Linear in cells, plus a transform whose cost follows the map's area."""
+    """Linear in cells, plus a convolution whose cost follows the map's area."""
 
     def __init__(self) -> None:
-        self._padded: tuple[int, int, float] | None = None
+        self._convolution: Convolution | None = None
         self._tree: TreeRepulsion | None = None
 
     def prepare(self, planes: NDArray[np.float32]) -> None:
         """Do the serial part of the work."""
         self._points = planes[0]
         left, right, bottom, top = _bounds(self._points)
-        narrow, wide = sorted((max(right - left, 1e-20), max(top - bottom, 1e-20)))
-        wanted = max(math.sqrt(narrow * wide) / _MIN_NODES, wide / (16 * _MIN_NODES))
-        # Spacings come in steps, so that one spectrum serves many iterations.
-        spacing = min(_SPACING, 2 ** (math.floor(2 * math.log2(wanted)) / 2))
-        shape = [int(extent / spacing) + 5 for extent in (right - left, top - bottom)]
-        if shape[0] * shape[1] > max(1024**2, 16 * len(self._points)):
+        spacing = _spacing(right - left, top - bottom)
+        rows, columns = (padded(int(side / spacing) + 5) for side in (right - left, top - bottom))
+        if rows * columns > max(512**2, 32 * len(self._points)):
             # Far outliers: a grid this large is slow, and a coarser one would be wrong.
             self._tree = self._tree or TreeRepulsion()
             self._tree.prepare(planes)
             return
         self._tree = None
-        self._frame = np.array([left, bottom, 1 / spacing], np.float32)
-        density = np.zeros(shape, np.float32)
-        _spread(self._points, self._frame, _POLYNOMIALS, density)
-        rows, columns = (2 * fft.next_fast_len(size + _MARGIN, real=True) for size in shape)
-        if self._padded != (rows, columns, spacing):
-            self._padded = rows, columns, spacing
-            quarter, self._floor = _kernel_spectrum(rows, columns, spacing)
-            self._spectrum = np.vstack([quarter, quarter[-2:0:-1]]).astype(np.float32)
-            self._ripple = _ripple(quarter)
-        # One axis at a time, to skip the rows that are only padding.
-        self._waves = fft.rfft(density, columns, axis=1)
+        if self._convolution is None or self._convolution.grid != ((rows, columns), spacing):
+            self._convolution = Convolution((rows, columns), spacing)
+        frame = np.array([left, bottom, 1 / spacing], np.float32)
+        density = np.zeros((rows, columns), np.float32)
+        _spread(self._points, frame, _POLYNOMIALS, density)
+        self._field = frame, _POLYNOMIALS, self._convolution(density), _ripple(spacing)
+        self._floor = self._convolution.floor
 
     def finish(self, forces: NDArray[np.float32], workers: Workers) -> float:
         """Write sum_j (y_i - y_j) / (1 + d²)² to `forces`; return the sum of 1 / (1 + d²)."""
         if self._tree is not None:
             return self._tree.finish(forces, workers)
-        width = self._waves.shape[1]
-        workers.over(self._convolve_columns, width, 96 if width > 192 else width)
-        grid = self._frame, _POLYNOMIALS, fft.irfft(self._waves, axis=1), self._ripple
         n = len(self._points)
-        return (
-            sum(workers.over(_read, n, 32768, self._points, *grid, forces[0]))
-            + self._floor * n * n
-            - n
-        )
-
-    def _convolve_columns(self, start: int, stop: int) -> None:
-        waves = fft.fft(self._waves[:, start:stop], len(self._spectrum), axis=0)
-        waves *= self._spectrum[:, start:stop]
-        self._waves[:, start:stop] = fft.ifft(waves, axis=0, overwrite_x=True)[: len(self._waves)]
+        sums = workers.over(_read, n, _CELLS_PER_TASK, self._points, *self._field, forces[0])
+        return sum(sums) + self._floor * n * n - n
 
 
-def _kernel_spectrum(rows: int, columns: int, spacing: float) -> tuple[NDArray[np.float64], float]:
-    """Return a quarter of the even spectrum of the kernel less its minimum, and that minimum.
-
-    On a tiny map the kernel is 1 to float32 precision; only the difference carries the force.
-    """
-    x, y = np.arange(rows // 2 + 1), np.arange(columns // 2 + 1)
-    squared = (x[:, None] ** 2 + y**2) * spacing**2
-    floor = 1 / (1 + squared[-1, -1])
-    quarter = fft.dctn((squared[-1, -1] - squared) * floor / (1 + squared), type=1)
-    # Spreading and reading each blur by the spline; divide both out.
-    blur_x, blur_y = ((2 + np.cos(np.pi * nodes / nodes[-1])) / 3 for nodes in (x, y))
-    quarter /= np.outer(blur_x, blur_y) ** 2
-    return quarter, floor
+def _spacing(width: float, height: float) -> float:
+    """Return the distance between nodes. It changes in steps, so that one grid serves long."""
+    narrow, wide = sorted((max(width, 1e-20), max(height, 1e-20)))
+    wanted = max(math.sqrt(narrow * wide) / _MIN_NODES, wide / (16 * _MIN_NODES))
+    return min(_SPACING, 2 ** (math.floor(2 * math.log2(wanted)) / 2))
 
 
-def _ripple(quarter: NDArray[np.float64]) -> np.float32:
+@lru_cache(maxsize=64)
+def _ripple(spacing: float) -> np.float32:
     """Return how much more a cell feels of itself midway between two nodes than on one.
 
     The true self-force is zero. Left in, this ripple pins cells to the grid and raises the KL.
     """
+    quarter = spectrum(lambda squared: lifted(squared, 0), 32, 32, spacing)
     lags = np.abs(np.arange(4) - np.arange(4)[:, None])
     near = fft.idctn(quarter, type=1)[lags][:, :, lags]
 
@@ -139,7 +116,7 @@ def _locate(points: NDArray[np.float32], i: int, frame: NDArray[np.float32], str
     """Return the offset of a cell's tile, and the cell's place between nodes on each axis."""
     x, y = (points[i, 0] - frame[0]) * frame[2], (points[i, 1] - frame[1]) * frame[2]
     row, column = int(x), int(y)
-    return row * stride + column, x - np.float32(row), y - np.float32(column)
+    return (row + BORDER) * stride + column + BORDER, x - np.float32(row), y - np.float32(column)
 
 
 @inlined

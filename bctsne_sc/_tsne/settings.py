@@ -93,6 +93,6 @@ class Settings:
 
 def fastest_method(n_cells: int, n_components: int) -> Method:
     """Pick the repulsion by size. ``benchmarks/methods.py`` shows the break-even points."""
-    if n_cells <= (1500 if n_components == 3 else 1000):
-        return "exact"
-    return "fft" if n_components == 2 and n_cells > 10_000 else "tree"
+    if n_cells <= 1000:
+        return "exact"  # a little slower than the tree, but free of error
+    return "fft" if n_components == 2 and n_cells > 5000 else "tree"
