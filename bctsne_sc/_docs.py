@@ -77,6 +77,12 @@ progress
 copy
     Return a changed copy of `adata`, and leave the original as it is.
 """,
+    "style": """
+**kwargs
+    The style of the points, as in :func:`scanpy.pl.embedding`: `size` (or `s`), `alpha`, `marker`,
+    `edgecolors`, `linewidths`, `frameon`, `groups`, `na_color`, `cmap` (or `color_map`), `vmin`,
+    `vmax`, `vcenter`, `norm`, `colorbar_loc`, `add_outline`, `outline_width` and `outline_color`.
+""",
     "show": """
 show
     Show the figure and return None, or with False return it. By default

@@ -1,11 +1,11 @@
-"""Seconds for each kind of repulsion: the break-even sizes behind method="auto"."""
+"""Seconds for each kind of repulsion, the best of three: the break-even sizes behind method="auto"."""
 
 from measure import THREADS, show, timed
 from simulated import components
 
 import bctsne_sc as bc
 
-SIZES = {1: (500, 1000, 2000), 2: (500, 1000, 2000, 5000, 10_000, 15_000), 3: (1000, 2000, 4000)}
+SIZES = {1: (1000, 2000), 2: (1000, 2000, 5000, 10_000), 3: (1000, 2000)}
 
 if __name__ == "__main__":
     rows = []
@@ -15,6 +15,6 @@ if __name__ == "__main__":
             for method in ["exact"] * (n <= 5000) + ["tree"] + ["fft"] * (n_components == 2):
                 options = {"n_components": n_components, "method": method, "n_jobs": THREADS}
                 bc.tl.tsne(adata, n_iter=3, **options)
-                row[method] = timed(bc.tl.tsne, adata, **options)[0]
+                row[method] = min(timed(bc.tl.tsne, adata, **options)[0] for _ in range(3))
             rows.append(row)
     show("Repulsion", rows, digits=2)

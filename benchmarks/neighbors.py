@@ -46,7 +46,4 @@ def measure(name: str, n: int) -> dict:
 
 if __name__ == "__main__":
     cases = [(name, n) for n in (20_000, 100_000) for name in ("ours", "faiss_ivf")]
-    show(
-        "Neighbours",
-        [in_new_process(measure, *case)[0] for case in cases],
-    )
+    show("Neighbours", [in_new_process(measure, *case)[0] for case in cases])

@@ -1,8 +1,9 @@
-"""Time, peak memory and quality beside other t-SNE tools. The full table takes half an hour."""
+"""Time, peak memory and quality beside other t-SNE tools. The full table takes about an hour."""
 
 import argparse
 import logging
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,17 @@ CASES = {
     "continuum": ((20_000, "continuum"), 2, ["openTSNE"]),
     "100k": ((100_000, "clusters"), 2, ["openTSNE", "scranpy"]),
     "1m": ((1_000_000, "clusters"), 2, ["local"]),
+    "100k-blobs": ((100_000, "blobs"), 2, []),
+    "1m-blobs": ((1_000_000, "blobs"), 2, []),
     "3d": ((50_000, "clusters"), 3, ["scikit-learn"]),
 }
-OURS = {"bc_tsne": {}, "one thread": {"n_jobs": 1}, "local": {"correction": "local"}}
+#: Options of `bc_tsne`. "unconstrained" is `tsne` on the corrected components: the peers' problem.
+OURS = {
+    "bc_tsne": {},
+    "one thread": {"n_jobs": 1},
+    "local": {"correction": "local"},
+    "unconstrained": {},
+}
 
 
 class Stages(logging.Handler):
@@ -57,13 +66,17 @@ def run_ours(tool: str, source: Any, n_components: int) -> tuple[float, np.ndarr
     for n in (2000, 12_000):
         bc.tl.bc_tsne(components(n), "batch", n_iter=30, **options)
     adata, stages, runs = load(source), Stages(), []
+    call = partial(bc.tl.bc_tsne, adata, "batch")
+    if tool == "unconstrained":
+        bc.pp.og(adata, "batch")
+        call = partial(bc.tl.tsne, adata, use_rep="X_og")
     sc.settings.verbosity = "info"
     sc.settings._root_logger.handlers[:] = [stages]
     for _ in range(3 if adata.n_obs < 500_000 else 1):
         stages.records.clear()
-        runs.append((timed(bc.tl.bc_tsne, adata, "batch", **options)[0], stages.seconds()))
+        runs.append((timed(call, key_added="map", **options)[0], stages.seconds()))
     seconds, by_stage = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
-    return seconds, adata.obsm["X_bctsne"], by_stage
+    return seconds, adata.obsm["map"], by_stage
 
 
 def run_peer(tool: str, values: np.ndarray, n_components: int) -> tuple[float, np.ndarray, dict]:
@@ -95,7 +108,7 @@ def measure(
 ) -> list[dict]:
     """Run each tool in a process of its own. Peers get our corrected components, for free."""
     adata, values, judge = load(source), None, None
-    if adata.n_obs <= 100_000:
+    if set(tools) - set(OURS):
         with warnings.catch_warnings(action="ignore"):
             bc.pp.og(adata, "batch")
         values = adata.obsm["X_og"]
@@ -113,15 +126,6 @@ def measure(
         if judge is not None and tool != "one thread":
             row |= {"KL": judge.divergence(y), "recall": judge.recall(y)}
         rows.append(row | stages)
-    if isinstance(
-        source, Path
-    ):  # the constraint costs KL on real data; this row is the engine alone
-        seconds, _ = timed(bc.tl.tsne, adata, use_rep="X_og", n_jobs=THREADS)
-        y = adata.obsm["X_tsne"]
-        quality = {"KL": judge.divergence(y), "recall": judge.recall(y)}
-        rows.append(
-            {"case": name, "cells": adata.n_obs, "tool": "tsne", "seconds": seconds} | quality
-        )
     show(name, rows)
     return rows
 
@@ -147,7 +151,7 @@ def main() -> None:
     parser.add_argument("--limit", type=float, help="stop a tool after this many seconds")
     arguments = parser.parse_args()
     cases = {name: CASES[name] for name in arguments.cases}
-    cases |= {path.stem: (path, 2, ["openTSNE"]) for path in arguments.files}
+    cases |= {path.stem: (path, 2, ["unconstrained", "openTSNE"]) for path in arguments.files}
     table = pd.DataFrame(
         [row for name, case in cases.items() for row in measure(name, *case, arguments.limit)]
     )

@@ -37,6 +37,8 @@ def quality(adata, correction, **options):
         lambda codes: codes.map({0: "z", 1: "y"}).astype(object),
         lambda codes: codes.astype(bool),
         lambda codes: codes * 7.0,
+        lambda codes: codes.astype(np.float16),
+        lambda codes: codes.map(lambda code: ("lane", code)),
         lambda codes: codes.astype("Int64"),
         lambda codes: codes.astype("boolean"),
         lambda codes: codes.astype("int64[pyarrow]"),
@@ -169,6 +171,7 @@ def flawed(adata):
         ({"batch_keys": "Bacth"}, "Did you mean 'batch'"),
         ({"batch_keys": []}, "empty"),
         ({"batch_keys": [0, 1]}, "column's name"),
+        ({"batch_keys": pd.Series(["a", "b"] * 120)}, "column's name"),
         ({"batch_keys": "barcode"}, "barcodes.*covariate_keys"),
         ({"batch_keys": "depth"}, "continuous.*covariate_keys"),
         ({"batch_keys": "n_genes"}, "continuous.*covariate_keys"),
@@ -234,6 +237,19 @@ def test_every_function_refuses_alike(flawed, call):
         call(flawed, "batch", "nan")
     with pytest.raises(TypeError, match="AnnData"):
         call(flawed.obs, "batch", "X_pca")
+
+
+def test_counts_per_cell_are_refused_even_where_most_values_repeat():
+    adata = blobs(50_000)
+    adata.obs["n_genes"] = np.random.default_rng(0).lognormal(6.5, 0.3, 50_000).astype(int)
+    with pytest.raises(ValueError, match=r"continuous.*covariate_keys.*astype\('category'\)"):
+        bc.pp.og(adata, "n_genes")
+
+
+def test_clusters_numbered_by_size_are_not_taken_for_a_measurement():
+    adata = blobs(620)
+    adata.obs["cluster"] = np.r_[np.arange(600) % 60, np.arange(60, 80)]
+    assert len(bc.metrics.lisi(adata, "cluster", "X_pca")) == 620
 
 
 @pytest.mark.parametrize("n", [0, 3])

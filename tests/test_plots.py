@@ -88,6 +88,29 @@ def test_a_gene_that_cannot_be_found_is_explained(expression, options, message):
         bc.pl.bc_tsne(expression, "Gene2", **options)
 
 
+@pytest.mark.parametrize("option", ["size", "s", "alpha", "linewidths"])
+def test_a_style_per_cell_follows_its_cell(mapped, option):
+    wanted = np.linspace(0.1, 1, mapped.n_obs)
+    panel = bc.pl.bc_tsne(mapped, "batch", show=False, **{option: wanted}).axes[0]
+    points, cells = drawn(panel, mapped)
+    found = {"alpha": points.get_alpha, "linewidths": points.get_linewidths}
+    np.testing.assert_allclose(found.get(option, points.get_sizes)(), wanted[cells])
+
+
+@pytest.mark.parametrize("option", ["save", "components", "wspace", "edges"])
+def test_options_that_would_be_lost_are_refused(mapped, option):
+    with pytest.raises(TypeError, match=f"no option '{option}'.*show=False"):
+        bc.pl.bc_tsne(mapped, **{option: 1})
+    with pytest.raises(TypeError, match=f"no option '{option}'"):
+        bc.pl.compare(mapped, "batch", bases="X_bctsne", **{option: 1})
+
+
+def test_legends_take_a_font_size(mapped):
+    beside = bc.pl.bc_tsne(mapped, legend_fontsize=5, show=False).axes[0].get_legend()
+    on_data = bc.pl.bc_tsne(mapped, legend_fontsize=5, legend_loc="on data", show=False).axes[0]
+    assert [text.get_fontsize() for text in (*beside.texts, *on_data.texts)] == [5] * 6
+
+
 def test_a_panel_per_batch_colours_only_that_batch(mapped):
     figure = bc.pl.bc_tsne(mapped, "cell_type", split_by="batch", show=False)
     assert set(legend_of(figure)) == {"T", "B", "NK"}

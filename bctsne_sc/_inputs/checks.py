@@ -8,6 +8,7 @@ from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._messages import listing
@@ -30,7 +31,7 @@ def as_keys(keys: Keys | None, argument: str, *, required: bool = False) -> list
     if keys is None:
         keys = []
     names = [keys] if isinstance(keys, str) or not isinstance(keys, Iterable) else list(keys)
-    if not all(isinstance(name, str) for name in names):
+    if isinstance(keys, pd.Series | pd.Categorical) or not all(isinstance(n, str) for n in names):
         msg = f"`{argument}` takes a name or a list of names, not values. Pass the column's name."
         raise TypeError(msg)
     if required and not names:
@@ -54,7 +55,7 @@ def require_key(key: str, available: Collection[Any], where: str, remedy: str = 
 def one_of(value: Any, choices: Collection[str], argument: str) -> Any:
     """Return `value` if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
-        msg = f"`{argument}` must be one of {listing(choices)}, not {value!r}."
+        msg = f"`{argument}` must be one of {listing(choices, len(choices))}, not {value!r}."
         raise ValueError(msg)
     return value
 

@@ -23,8 +23,9 @@ def column(adata: AnnData, key: str) -> pd.Series:
     if values.ndim > 1:
         msg = f"adata.obs has several columns named {key!r}. Rename all but one."
         raise ValueError(msg)
-    # A lazily opened AnnData holds xarray columns.
-    return values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
+    if not isinstance(values, pd.Series):  # a lazily opened AnnData holds xarray columns
+        values = pd.Series(np.asarray(values))
+    return values.astype(np.float32) if values.dtype == np.float16 else values  # no index takes it
 
 
 def read_factor(adata: AnnData, key: str) -> Factor:
@@ -76,11 +77,7 @@ def read_covariate(adata: AnnData, key: str) -> NDArray[np.float64]:
 
 def _refuse_measurements(values: pd.Series, factor: Factor) -> None:
     n_levels, n = len(factor.levels), int(factor.sizes.sum())
-    continuous = False
-    if is_numeric_dtype(values):
-        fractional = (values.dropna().to_numpy(np.float64) % 1 != 0).any()
-        scattered = n_levels > 50 and (factor.sizes <= 2).mean() > 0.45
-        continuous = bool(scattered or (fractional and n_levels > 20))
+    continuous = is_numeric_dtype(values) and _is_measured(values.dropna().to_numpy(np.float64))
     if continuous or (n_levels > n / 2 and (n_levels > 10 or n_levels == n > 2)):
         kind = "a continuous measurement" if is_numeric_dtype(values) else "cell barcodes"
         msg = (
@@ -88,6 +85,8 @@ def _refuse_measurements(values: pd.Series, factor: Factor) -> None:
             f"like {kind}, not groups. Choose a column that groups cells; a numeric nuisance "
             "column goes in `covariate_keys`."
         )
+        if continuous:
+            msg += " If the numbers do name groups, use `.astype('category')`."
         raise ValueError(msg)
     if n_levels > MAX_LEVELS:
         msg = (
@@ -95,6 +94,18 @@ def _refuse_measurements(values: pd.Series, factor: Factor) -> None:
             "Choose a coarser column; a numeric nuisance column goes in `covariate_keys`."
         )
         raise ValueError(msg)
+
+
+def _is_measured(numbers: NDArray[np.float64]) -> bool:
+    """Tell measurements from numbered groups: they have fractions, or thin out into rare values."""
+    levels, sizes = np.unique(numbers, return_counts=True)
+    if len(levels) > 20 and (levels % 1).any():
+        return True
+    if len(levels) <= 50:
+        return False
+    rare, tail = sizes <= 2, max(20, len(levels) // 20)
+    has_gaps = np.ptp(levels[-tail:]) > 2 * tail  # clusters numbered by size thin out too
+    return bool(rare.mean() > 0.45 or (has_gaps and rare[-tail:].mean() > 0.45))
 
 
 def _warn_of_lookalikes(factor: Factor) -> None:

@@ -12,7 +12,7 @@ from .._inputs.checks import Keys, as_keys, one_of, whole_number
 from .._store import record_key
 from ._coloring import Coloring, read_coloring, read_groups
 from ._figure import MARKERS, finish, panels
-from ._panel import draw_panel, explain, label_groups, read_map
+from ._panel import draw_panel, explain, label_groups, read_map, require_style
 
 
 @shared_options
@@ -29,6 +29,7 @@ def bc_tsne(
     gene_symbols: str | None = None,
     title: Keys | None = None,
     legend_loc: str | None = "right margin",
+    legend_fontsize: float | str = "small",
     ncols: int | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -57,13 +58,14 @@ def bc_tsne(
         A title for each panel.
     legend_loc
         ``"right margin"``, ``"on data"``, or None for no legend.
+    legend_fontsize
+        In points, or a name such as ``"x-small"``.
     ncols
         Panels per row.
     ax
         The axes to draw a single panel in.
     {show}
-    **kwargs
-        Styling for :func:`scanpy.pl.embedding`, such as `size`, `alpha`, `cmap` or `frameon`.
+    {style}
 
     Examples
     --------
@@ -71,6 +73,7 @@ def bc_tsne(
     >>> figure = bc.pl.bc_tsne(adata, color="cell_type", shape="batch", show=False)
     >>> figure = bc.pl.bc_tsne(adata, color="cell_type", split_by="batch", show=False)
     """
+    require_style(kwargs)
     coordinates = read_map(adata, basis)
     if color is None:
         run = adata.uns.get(record_key(adata, basis), {})
@@ -102,12 +105,19 @@ def bc_tsne(
         style = {"title": name, "inches": inches, "shapes": shapes, "only": only}
         draw_panel(panel, coordinates, coloring, **style, **kwargs)
         if legend == "on data" and not solid:
-            label_groups(panel, coordinates, coloring)
+            label_groups(panel, coordinates, coloring, legend_fontsize)
         elif legend != "none" and (split_by is None or len(axes) == 1):
-            explain(panel, coloring, shapes)
+            explain(panel, coloring, shapes, fontsize=legend_fontsize)
     if legend == "right margin" and split_by is not None and len(axes) > 1:
         rows = 11 * -(-len(axes) // per_row)
-        explain(axes[0].figure, colorings[0], shapes, rows=rows, loc="outside center right")
+        explain(
+            axes[0].figure,
+            colorings[0],
+            shapes,
+            rows=rows,
+            fontsize=legend_fontsize,
+            loc="outside center right",
+        )
     return finish(axes, show=show, own=ax is None)
 
 

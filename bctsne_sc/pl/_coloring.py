@@ -34,7 +34,7 @@ def read_groups(adata: AnnData, key: str, palette: Any = None) -> Coloring:
         codes, levels = values.cat.codes.to_numpy(), list(values.cat.categories)
     else:
         levels = natsorted(values.dropna().unique())
-        codes = pd.Index(levels).get_indexer(pd.Index(values))
+        codes = pd.Index(levels, tupleize_cols=False).get_indexer(values)
     used = np.isin(np.arange(len(levels)), codes)
     stored = adata.uns.get(f"{key}_colors", ())
     if isinstance(palette, Mapping):

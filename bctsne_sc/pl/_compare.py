@@ -12,7 +12,7 @@ from .._inputs.checks import Keys, as_keys
 from .._store import read_benchmark
 from ._coloring import read_coloring
 from ._figure import finish, literal, panels
-from ._panel import draw_panel, explain, read_map
+from ._panel import draw_panel, explain, read_map, require_style
 
 _INCHES = 2.9
 
@@ -44,14 +44,14 @@ def compare(
     ax
         The axes to draw in, for one map and one colouring.
     {show}
-    **kwargs
-        Styling for :func:`scanpy.pl.embedding`, such as `size` or `alpha`.
+    {style}
 
     Examples
     --------
     >>> maps = {"Before": "X_pca", "After": "X_bctsne"}
     >>> figure = bc.pl.compare(adata, ["batch", "cell_type"], bases=maps, show=False)
     """
+    require_style(kwargs)
     if bases is None:
         run = read_benchmark(adata, "pass `bases`")
         bases = dict(zip(run["methods"], run["bases"], strict=True))

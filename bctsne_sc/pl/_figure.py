@@ -46,7 +46,12 @@ def key_entry(color: Any, marker: Any = "o") -> Line2D:
 
 
 def add_legend(
-    owner: Any, handles: Sequence[Any], labels: Sequence[str], rows: int = 16, **place: Any
+    owner: Any,
+    handles: Sequence[Any],
+    labels: Sequence[str],
+    rows: int = 16,
+    fontsize: float | str = "small",
+    **place: Any,
 ) -> Legend:
     """Add a legend whose labels appear as typed, by default to the right of the axes."""
     handles, labels = list(handles), list(labels)
@@ -58,7 +63,7 @@ def add_legend(
         ["label"] * len(labels),  # matplotlib would drop labels that begin with an underscore
         ncols=-(-len(labels) // rows),
         frameon=False,
-        fontsize="small",
+        fontsize=fontsize,
         handletextpad=0.2,
         columnspacing=0.6,
         labelspacing=0.3,

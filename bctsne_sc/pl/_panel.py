@@ -1,5 +1,6 @@
 """One panel of a map, drawn by scanpy."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,28 @@ from numpy.typing import NDArray
 
 from .._inputs.checks import as_keys, require_key
 from .._inputs.representation import read_obsm
+from .._messages import listing
 from .._scanpy import load_scanpy
 from ._coloring import Coloring
 from ._figure import MARKERS, add_legend, key_entry, literal
 
 MISSING_COLOR = "lightgray"
+#: scanpy draws only the points, so its options for legends, layout and saving would do nothing.
+_STYLE = (
+    *("size", "s", "alpha", "marker", "edgecolors", "linewidths", "frameon", "groups", "na_color"),
+    *("cmap", "color_map", "vmin", "vmax", "vcenter", "norm", "colorbar_loc"),
+    *("add_outline", "outline_width", "outline_color"),
+)
+
+
+def require_style(options: Iterable[str]) -> None:
+    """Refuse options that would be lost on their way to scanpy."""
+    if unknown := [name for name in options if name not in _STYLE]:
+        msg = (
+            f"This plot has no option {listing(unknown)}. Points are styled by "
+            f"{listing(_STYLE, len(_STYLE))}. To save or adjust the figure, get it with show=False."
+        )
+        raise TypeError(msg)
 
 
 def read_map(adata: AnnData, basis: str) -> NDArray[np.floating]:
@@ -55,9 +73,11 @@ def draw_panel(
     order = np.random.default_rng(0).permutation(n)
     order = order[np.argsort((values >= 0 if grouped else ~np.isnan(values))[order], kind="stable")]
 
-    for name in ("size", "mask_obs"):  # these may hold a value per cell
-        if np.ndim(options.get(name, 0)) == 1:
+    for name in ("size", "s", "alpha", "linewidths", "edgecolors"):  # may hold a value per cell
+        if np.shape(options.get(name))[:1] == (n,):
             options[name] = np.asarray(options[name])[order]
+    if "s" in options:
+        options["size"] = options.pop("s")
 
     # scanpy gets a stand-in, as it would otherwise convert the user's columns and edit `uns`.
     shown: Any = values[order]
@@ -113,10 +133,10 @@ def explain(owner: Any, coloring: Coloring, shapes: Coloring | None = None, **pl
         add_legend(owner, handles, labels, **place)
 
 
-def label_groups(ax: Axes, coordinates: NDArray[np.floating], coloring: Coloring) -> None:
+def label_groups(
+    ax: Axes, coordinates: NDArray[np.floating], coloring: Coloring, size: float | str
+) -> None:
     """Write each group's name at its median."""
     for code, label in enumerate(coloring.labels or ()):
         x, y = np.median(coordinates[coloring.values == code, :2], axis=0)
-        ax.text(
-            x, y, label, ha="center", va="center", weight="bold", size="small", parse_math=False
-        )
+        ax.text(x, y, label, ha="center", va="center", weight="bold", size=size, parse_math=False)
