@@ -1,4 +1,4 @@
-"""Seconds for each kind of repulsion, the best of three: the break-even sizes behind method="auto"."""
+"""The break-even sizes behind method="auto": the best of three runs with each repulsion."""
 
 from measure import THREADS, show, timed
 from simulated import components

@@ -74,7 +74,7 @@ def draw_panel(
     order = order[np.argsort((values >= 0 if grouped else ~np.isnan(values))[order], kind="stable")]
 
     for name in ("size", "s", "alpha", "linewidths", "edgecolors"):  # may hold a value per cell
-        if np.shape(options.get(name))[:1] == (n,):
+        if np.shape(options.get(name, 0))[:1] == (n,):
             options[name] = np.asarray(options[name])[order]
     if "s" in options:
         options["size"] = options.pop("s")
