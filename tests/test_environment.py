@@ -119,7 +119,7 @@ def test_logging_follows_scanpy_and_the_bar_follows_progress(adata, capsys, monk
     log, old = io.StringIO(), (sc.settings.logfile, sc.settings.verbosity)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     try:
-        sc.settings.logfile = log
+        sc.settings.logfile, sc.settings.verbosity = log, "warning"
         bc.tl.bc_tsne(adata, "batch", n_iter=5)
         assert log.getvalue() == capsys.readouterr().err == ""
         sc.settings.verbosity = "info"

@@ -52,5 +52,12 @@ def stray_cells(
     outside = np.argsort(-radii)[: min(200, np.count_nonzero(radii > 1.5 * reach))]
     if len(outside) == 0:
         return outside
-    found = neighbors_of(values, outside, min(_N_NEIGHBORS, len(values) // 3), workers)
-    return outside[radii[outside] - np.median(radii[found], axis=1) > 0.75 * reach]
+    k = min(_N_NEIGHBORS, len(values) // 3)
+    usual = np.arange(0, len(values), len(values) // 200 + 1)
+    found, around = np.split(
+        neighbors_of(values, np.r_[outside, usual], k, workers), [len(outside)]
+    )
+    # In a map that has not formed yet, every cell is far from its neighbours.
+    usual_gap = np.median(np.linalg.norm(coordinates[around] - coordinates[usual, None], axis=2))
+    gaps = radii[outside] - np.median(radii[found], axis=1)
+    return outside[gaps > max(0.75 * reach, 5 * usual_gap)]
