@@ -33,9 +33,9 @@ def review(
         faults = _poor_mixing(correction, was, now, len(after))
         if coordinates is not None and len(strays := stray_cells(after, coordinates, workers)):
             faults.append(
-                "To balance the batch means, the linear constraint pushed cells far from their "
-                f"neighbours: {listing(cell_names[strays], 5)}. Their place in the map is not "
-                "biology."
+                f"Some cells lie far from their neighbours: {listing(cell_names[strays], 5)}. That "
+                "is not biology: the linear constraint pushed them out to balance the batch means, "
+                "unless `n_iter` was too low for the map to settle."
             )
         if faults:
             warn(" ".join([*faults, "Try correction='local'."]))

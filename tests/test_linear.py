@@ -141,8 +141,9 @@ def test_a_true_outlying_group_is_not_taken_for_strays(workers):
     coordinates = values.copy()
     coordinates[77] = -40
     assert stray_cells(values, coordinates, workers).tolist() == [77]
-    unformed = np.random.default_rng(1).normal(size=(500, 2))
+    unformed = np.random.default_rng(1).normal(scale=30, size=(500, 2))
     assert len(stray_cells(values, unformed, workers)) == 0
+    assert len(stray_cells(values, coordinates / 100, workers)) == 0
 
 
 @pytest.mark.parametrize("name", ["cell_lines", "dendritic_villani", "kang_ifnb"])

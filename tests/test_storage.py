@@ -33,10 +33,10 @@ def test_results_survive_a_round_trip(adata, correction, suffix, tmp_path):
 
 
 def test_parameters_are_stored_resolved(adata):
-    bc.tl.bc_tsne(adata, "batch", preset="paper", n_iter=260)
+    bc.tl.bc_tsne(adata, "batch", preset="paper", n_iter=410)
     run = adata.uns["bctsne"]
     expected = {
-        "n_iter": 260,
+        "n_iter": 410,
         "learning_rate": 200,
         "init": "random",
         "method": "exact",
@@ -46,7 +46,7 @@ def test_parameters_are_stored_resolved(adata):
     }
     assert run["params"].items() >= expected.items()
     assert run["format_version"] == 1
-    assert run["kl_iteration"][-1] == 260
+    assert run["kl_iteration"][-1] == 410
 
 
 def test_copy_and_key_added(adata):

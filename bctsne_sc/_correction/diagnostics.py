@@ -9,6 +9,8 @@ from .design import Factor
 
 _SAMPLE_SIZE = 3000
 _N_NEIGHBORS = 15
+#: In map units, in which the kernel's width is 1. A map that is still folded up is smaller.
+_LEAST_GAP = 10
 
 
 def local_mixing(
@@ -60,4 +62,4 @@ def stray_cells(
     # In a map that has not formed yet, every cell is far from its neighbours.
     usual_gap = np.median(np.linalg.norm(coordinates[around] - coordinates[usual, None], axis=2))
     gaps = radii[outside] - np.median(radii[found], axis=1)
-    return outside[gaps > max(0.75 * reach, 5 * usual_gap)]
+    return outside[gaps > max(0.75 * reach, 5 * usual_gap, _LEAST_GAP)]
