@@ -105,7 +105,7 @@ def test_the_split_convolution_matches_a_direct_one(shape, spacing):
     density = np.random.default_rng(0).poisson(0.1, shape).astype(np.float32)
     bordered = np.pad(density, potential.BORDER)
     convolution = potential.Convolution(bordered.shape, spacing)
-    found = convolution(bordered) + convolution.floor * density.sum()
+    found = convolution(bordered).astype(float) + convolution.floor * density.sum()
     # The potential is meant for splines: blur it once for spreading and once for reading.
     blur = np.convolve([1, 4, 1], [1, 4, 1]) / 36
     inner = (slice(potential.BORDER, -potential.BORDER),) * 2
