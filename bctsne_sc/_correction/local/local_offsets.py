@@ -9,13 +9,13 @@ from .memberships import Memberships, as_matrix, find_centres, memberships
 #: Centres and softness of each round: wide at first, to reach across gaps, then sharper.
 _ROUNDS = list(
     zip(
-        np.geomspace(30, 60, 8).astype(int).tolist(),
+        np.geomspace(30, 80, 8).astype(int).tolist(),
         np.geomspace(0.3, 0.2, 8).tolist(),
         strict=True,
     )
 )
 #: An offset counts only so far as its squared length exceeds this multiple of sampling noise.
-_NOISE_MARGIN = 1.2
+_NOISE_MARGIN = 1.1
 #: Keeps a sliver of one cell's membership from setting an offset.
 _PSEUDO_CELLS = 0.3
 #: Clusters absorb part of an offset, so each round oversteps its estimate.
