@@ -1,4 +1,4 @@
-"""Time, peak memory and quality beside other t-SNE tools. The full table takes about an hour."""
+"""Time, peak memory and quality beside other t-SNE tools. The full table takes over an hour."""
 
 import argparse
 import logging
@@ -22,17 +22,18 @@ CASES = {
     "20k": ((20_000, "clusters"), 2, ["one thread", "openTSNE", "scranpy", "sc.tl.tsne"]),
     "continuum": ((20_000, "continuum"), 2, ["openTSNE"]),
     "100k": ((100_000, "clusters"), 2, ["openTSNE", "scranpy"]),
-    "1m": ((1_000_000, "clusters"), 2, ["local"]),
-    "100k-blobs": ((100_000, "blobs"), 2, []),
-    "1m-blobs": ((1_000_000, "blobs"), 2, []),
+    "1m": ((1_000_000, "clusters"), 2, ["a tenth", "local"]),
+    "1m-blobs": ((1_000_000, "blobs"), 2, ["a tenth"]),
     "3d": ((50_000, "clusters"), 3, ["scikit-learn"]),
 }
 #: Options of `bc_tsne`. "unconstrained" is `tsne` on the corrected components: the peers' problem.
+#: "a tenth" has a tenth of the cells, and runs next, so that the machine's state is alike.
 OURS = {
     "bc_tsne": {},
     "one thread": {"n_jobs": 1},
     "local": {"correction": "local"},
     "unconstrained": {},
+    "a tenth": {},
 }
 
 
@@ -58,13 +59,15 @@ def load(source: Any) -> ad.AnnData:
 
 
 def run_ours(tool: str, source: Any, n_components: int) -> tuple[float, np.ndarray, dict]:
-    """Time the whole call after a warm-up: the median of three, or one run on a million cells."""
+    """Time the whole call after a warm-up: the median of three."""
     import scanpy as sc
 
     warnings.simplefilter("ignore")
     options = {"n_jobs": THREADS, "n_components": n_components, "progress": False} | OURS[tool]
     for n in (2000, 12_000):
         bc.tl.bc_tsne(components(n), "batch", n_iter=30, **options)
+    if tool == "a tenth":
+        source = source[0] // 10, source[1]
     adata, stages, runs = load(source), Stages(), []
     call = partial(bc.tl.bc_tsne, adata, "batch")
     if tool == "unconstrained":
@@ -72,7 +75,7 @@ def run_ours(tool: str, source: Any, n_components: int) -> tuple[float, np.ndarr
         call = partial(bc.tl.tsne, adata, use_rep="X_og")
     sc.settings.verbosity = "info"
     sc.settings._root_logger.handlers[:] = [stages]
-    for _ in range(3 if adata.n_obs < 500_000 else 1):
+    for _ in range(3):
         stages.records.clear()
         runs.append((timed(call, key_added="map", **options)[0], stages.seconds()))
     seconds, by_stage = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
@@ -121,7 +124,7 @@ def measure(
         except TimeoutError:
             rows.append({"case": name, "tool": f"{tool}, stopped unfinished after {limit:g} s"})
             continue
-        row = {"case": name, "cells": adata.n_obs, "tool": tool, "seconds": seconds}
+        row = {"case": name, "cells": len(y), "tool": tool, "seconds": seconds}
         row |= {"ratio": seconds / (rows[0]["seconds"] if rows else seconds), "peak GiB": peak}
         if judge is not None and tool != "one thread":
             row |= {"KL": judge.divergence(y), "recall": judge.recall(y)}

@@ -27,6 +27,14 @@ def test_scan_finds_the_nearest_even_among_ties(n, width, share, ties):
     assert all(len(set(row)) == k for row in indices)
 
 
+@pytest.mark.parametrize("n", [2048, 2049, 7000])
+def test_exact_search_spans_several_lists(n, workers):
+    points = np.random.default_rng(n).normal(size=(n, 9)).astype("f")
+    indices, _ = nearest(points[-40:], points, 20, workers)
+    truth = cdist(points[-40:], points).argsort(axis=1)[:, :20]
+    np.testing.assert_array_equal(np.sort(indices), np.sort(truth))
+
+
 @pytest.mark.parametrize(
     ("n", "shape", "least"),
     [

@@ -11,6 +11,7 @@ from .._compute.workers import Workers
 
 # A task of about this many distances takes 50 ms or so, which keeps Ctrl-C prompt.
 _PAIRS_PER_TASK = 50_000_000
+_POINTS_IN_CACHE = 2048
 
 
 class Lists(NamedTuple):
@@ -36,8 +37,10 @@ def nearest(
     queries: NDArray[np.float32], points: NDArray[np.float32], k: int, workers: Workers
 ) -> tuple[NDArray[np.uint32], NDArray[np.float32]]:
     """Return each query's `k` nearest points and squared distances: exact, in no order."""
-    probes = np.zeros((len(queries), 1), np.uint32)
-    return scan(queries, pack(points), probes, k, workers, skip_self=False)
+    # Every query probes every list. Short lists stay in cache while a block of queries reads them.
+    sizes = np.diff(np.r_[0 : len(points) : _POINTS_IN_CACHE, len(points)])
+    probes = np.broadcast_to(np.arange(len(sizes), dtype=np.uint32), (len(queries), len(sizes)))
+    return scan(queries, pack(points, sizes), probes, k, workers, skip_self=False)
 
 
 def scan(
