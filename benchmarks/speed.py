@@ -24,6 +24,7 @@ CASES = {
     "100k": ((100_000, "clusters"), 2, ["openTSNE", "scranpy"]),
     "1m": ((1_000_000, "clusters"), 2, ["a tenth", "local"]),
     "1m-blobs": ((1_000_000, "blobs"), 2, ["a tenth"]),
+    "3d-small": ((4000, "clusters"), 3, ["scikit-learn"]),
     "3d": ((50_000, "clusters"), 3, ["scikit-learn"]),
 }
 #: Options of `bc_tsne`. "unconstrained" is `tsne` on the corrected components: the peers' problem.
